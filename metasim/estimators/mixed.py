@@ -1,0 +1,37 @@
+"""Multilevel models: one regression over all participants, with random effects."""
+
+from collections.abc import Collection
+from typing import Literal
+
+from pydantic import PositiveFloat
+
+from metasim.errors import FitError
+from metasim.estimators.fit import Fit
+from metasim.estimators.regression.inference import RegressionFit, conflicts_of_test, quantities
+from metasim.estimators.regression.options import MixedRegression
+from metasim.generate.dataset import Dataset
+
+
+class Mixed(MixedRegression):
+    df: Literal["normal", "containment", "satterthwaite", "kenward_roger"] | PositiveFloat = "normal"
+    test: Literal["wald", "lr", "score"] = "wald"
+
+    def conflicts(self) -> list[tuple[str, str]]:
+        found = super().conflicts() + conflicts_of_test(self, self.test)
+        if not self.formula.random:
+            found.append(("formula", "mixed needs a random term such as (1 | study); without one use method: one_stage"))
+        if self.df in ("satterthwaite", "kenward_roger") and self.fitter in ("laplace", "quadrature"):
+            found.append(("df", f"{self.df} needs a linear model; use fit: pql, or df: containment"))
+        if self.df == "kenward_roger" and (self.fitter == "ml" or self.restricted is False):
+            found.append(("df", "kenward_roger needs a restricted fit"))
+        return found
+
+    def quantities(self, data: Dataset) -> Collection[str]:
+        return quantities(self, self.design(data).layout)
+
+    def estimate(self, data: Dataset) -> Fit:
+        design = self.design(data)
+        for block in design.layout.nesting.blocks:
+            if block.n_groups < 2:
+                raise FitError("not_estimable", f"{block.group} has only one level, so its variance cannot be estimated")
+        return RegressionFit(self, design, self.df, self.test)

@@ -1,0 +1,36 @@
+"""The table of methods."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from metasim.errors import InputError, unknown
+from metasim.estimators.aggregate import Aggregate
+from metasim.estimators.base import Estimator, OptionError
+from metasim.estimators.mixed import Mixed
+from metasim.estimators.one_stage import OneStage
+from metasim.estimators.plugin import Plugin
+from metasim.estimators.two_stage import TwoStage
+from metasim.plugins import PluginFunction, is_reference
+
+METHODS: dict[str, type[Estimator]] = {
+    "one_stage": OneStage,
+    "two_stage": TwoStage,
+    "aggregate": Aggregate,
+    "mixed": Mixed,
+}
+
+
+def build_estimator(method: str | Callable[..., Any], options: Mapping[str, Any], folder: Path) -> Estimator:
+    """`method` is a name in the table, a function, or `file.py:function` with the file found from `folder`."""
+    if isinstance(method, str) and method in METHODS:
+        return METHODS[method].build(options)
+    try:
+        if not callable(method) and not is_reference(method):
+            raise InputError(unknown("method", method, [*METHODS, "file.py:function"]))
+        function = method if callable(method) else PluginFunction.read(method, folder)
+        return Plugin.build({"function": function, "options": dict(options)})
+    except OptionError:
+        raise
+    except InputError as error:
+        raise OptionError(("method", str(error))) from None

@@ -1,0 +1,89 @@
+"""Least squares, and generalised linear models with their limit under separation."""
+
+import numpy as np
+from scipy import special
+
+from metasim.errors import FitError
+from metasim.estimators.regression.model import NO_THRESHOLDS, Model, Solution, prepare
+from metasim.expressions.scope import codes_of
+from metasim.formula.design import Design
+from metasim.numerics import families
+from metasim.numerics.elimination import fixed_effects
+from metasim.numerics.families import Outcome, fisher_scoring, row_terms
+from metasim.numerics.status import SEPARATED, failure, require
+
+
+def least_squares(design: Design) -> Solution:
+    model = prepare(design)
+    root, n = np.ascontiguousarray(model.upper), model.n_rows
+    squares = float(root[-1, -1]) ** 2
+    loglik = -n / 2 * (np.log(2 * np.pi * squares / n) + 1)
+    return Solution(model, fixed_effects(root), root, squares / (n - model.rank), loglik)
+
+
+def log_constant(outcome: Outcome) -> float:
+    """The part of the log-likelihood that has no parameter in it."""
+    y, n = outcome.y, outcome.trials
+    if outcome.family == families.POISSON:
+        return -float(special.gammaln(y + 1).sum())
+    if outcome.family == families.ORDINAL or n.max() == 1:
+        return 0.0
+    return float((special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)).sum())
+
+
+def _first_guess(model: Model) -> tuple[Outcome, np.ndarray, np.ndarray]:
+    design = model.design
+    y = design.columns[-1].copy()
+    offset = np.zeros(len(y)) if design.offset is None else design.offset
+    if design.trials is not None:
+        guess = np.log((y + 0.5) / (design.trials - y + 0.5))
+        return Outcome(families.BINOMIAL, y, design.trials, offset), guess - offset, NO_THRESHOLDS
+    if design.layout.family == "poisson":
+        return Outcome(families.POISSON, y, y, offset), np.log(y + 0.1) - offset, NO_THRESHOLDS
+    categories, codes = codes_of(y)
+    if len(categories) < 2:
+        raise failure(SEPARATED)
+    cuts = special.logit(np.cumsum(np.bincount(codes))[:-1] / len(y))
+    _report_cuts(model, len(cuts))
+    return Outcome(families.ORDINAL, codes.astype(float), y, offset), -cuts[0] - offset, cuts[1:] - cuts[0]
+
+
+def _report_cuts(model: Model, found: int) -> None:
+    """cut_j = threshold_j - intercept. Where a category is absent the cuts are not those of the whole data set."""
+    expected = model.design.layout.n_categories - 1
+    slopes = np.pad(model.mapping[1:], ((0, 0), (0, found - 1)))
+    cuts = np.hstack([np.tile(-model.mapping[0], (expected, 1)), np.eye(expected, found - 1, -1)])
+    model.mapping = np.vstack([slopes, cuts])
+    model.present = np.append(model.present[1:], np.full(expected, found == expected and model.present[0]))
+    if model.infinite is not None:
+        model.infinite = np.append(model.infinite[1:], np.full(expected, model.infinite[0]))
+
+
+def generalised(design: Design, estimate_scale: bool = False) -> Solution:
+    """Under separation some rows are predicted ever better while the rest settle. The limit is the fit of the rest, and
+    the coefficients that those rows do not determine are infinite (Albert and Anderson 1984, Biometrika 71:1)."""
+    model = prepare(design)
+    aliased = ~model.present
+    for _ in range(len(aliased) + 1):
+        model.outcome, guess, thresholds = _first_guess(model)
+        status, parameters, root, loglik, moves = fisher_scoring(model.outcome, model.x, guess, thresholds)
+        if status != SEPARATED:
+            break
+        predictor = parameters[: model.rank] @ model.x
+        certain = row_terms(model.outcome, predictor, parameters[model.rank :])[0] > -1e-4
+        settled = ~(certain & (moves > 1e-3))
+        if settled.all() or not settled.any():
+            break
+        model = prepare(model.design.subset(settled), aliased)
+        model.infinite = model.entangled & ~aliased
+        model.present &= ~model.infinite
+    require(status)
+    assert model.outcome is not None
+    predictor, scale = parameters[: model.rank] @ model.x, 1.0
+    if estimate_scale:
+        _, score, weight, _ = row_terms(model.outcome, predictor, NO_THRESHOLDS)
+        freedom = len(design.rows) - np.count_nonzero(~aliased)
+        if freedom < 1:
+            raise FitError("not_estimable", "no degrees of freedom are left for the scale")
+        scale = float(np.sum(score**2 / np.maximum(weight, 1e-300)) / freedom)
+    return Solution(model, parameters, root, scale, None if estimate_scale else loglik + log_constant(model.outcome), predictor)

@@ -1,0 +1,114 @@
+"""The options that say which regression model is fitted, and how."""
+
+from collections.abc import Collection, Mapping
+from typing import Literal
+
+from pydantic import Field
+
+from metasim.errors import InputError
+from metasim.estimators.base import Estimator, ModelFormula
+from metasim.estimators.regression.fixed_effects import generalised, least_squares
+from metasim.estimators.regression.linear_mixed import linear_mixed
+from metasim.estimators.regression.marginal_likelihood import marginal_likelihood
+from metasim.estimators.regression.model import Solution
+from metasim.estimators.regression.pseudo_likelihood import pseudo_likelihood
+from metasim.formula.design import Design, build_design
+from metasim.generate.dataset import Dataset
+
+_GAUSSIAN_FITS = ("reml", "ml")
+_PSEUDO_FITS = ("pql", "mql")
+
+
+class Regression(Estimator):
+    """A model without random effects."""
+
+    formula: ModelFormula
+    family: Literal["gaussian", "binomial", "poisson", "ordinal"] = "gaussian"
+    scale: Literal["fixed", "estimated"] | None = None
+
+    @property
+    def has_scale(self) -> bool:
+        return self.family == "gaussian" or self.scale == "estimated"
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.family == "gaussian" or self.scale != "estimated"
+
+    def conflicts(self) -> list[tuple[str, str]]:
+        found, formula = [], self.formula
+        if formula.wrapper and (self.family != "binomial" or len(formula.response) != 2):
+            found.append(("formula", "cbind(events, others) takes two columns, and needs family: binomial"))
+        if self.family == "ordinal" and () not in formula.fixed:
+            found.append(("formula", "an ordinal model has cuts in place of an intercept; leave out '0 +'"))
+        if (self.family, self.scale) in (("gaussian", "fixed"), ("ordinal", "estimated")):
+            found.append(("scale", f"the {self.family} family's scale cannot be {self.scale}"))
+        return found
+
+    def columns(self) -> Mapping[str, Collection[str]]:
+        return {"formula": self.formula.columns}
+
+    def design(self, data: Dataset, within: str | None = None) -> Design:
+        return build_design(self.formula, data, self.family, None, within)
+
+    def solve(self, design: Design, unrestricted: bool = False) -> Solution:
+        """`unrestricted` asks for a likelihood that can be compared between different fixed effects."""
+        return least_squares(design) if self.family == "gaussian" else generalised(design, self.scale == "estimated")
+
+
+class MixedRegression(Regression):
+    """A model that may have random effects."""
+
+    fit: Literal["reml", "ml", "laplace", "pql", "mql", "quadrature"] | None = None
+    points: int | None = Field(None, ge=1, le=100)
+    restricted: bool | None = None
+    residual_by: str | None = None
+
+    @property
+    def fitter(self) -> str:
+        return self.fit or ("reml" if self.family == "gaussian" else "laplace")
+
+    @property
+    def n_points(self) -> int:
+        return self.points or (7 if self.fitter == "quadrature" else 1)
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.fitter not in _PSEUDO_FITS if self.formula.random else super().has_likelihood
+
+    def conflicts(self) -> list[tuple[str, str]]:
+        found, fitter, random = super().conflicts(), self.fitter, self.formula.random
+        if (fitter in _GAUSSIAN_FITS) != (self.family == "gaussian"):
+            choices = "reml or ml" if self.family == "gaussian" else "laplace, pql, mql or quadrature"
+            found.append(("fit", f"the {self.family} family is fitted by {choices}, not by {fitter}"))
+        if self.points is not None and fitter != "quadrature":
+            found.append(("points", "only fit: quadrature has points"))
+        if self.restricted is not None and fitter not in _PSEUDO_FITS:
+            found.append(("restricted", "only pql and mql take this; a gaussian model has fit: reml or ml"))
+        if self.scale == "estimated" and random and fitter in ("laplace", "quadrature"):
+            found.append(("scale", f"{fitter} has a true likelihood and so no free scale; use pql"))
+        if self.residual_by and (self.family != "gaussian" or not random):
+            found.append(("residual_by", "this needs a gaussian model with a random term"))
+        if fitter == "quadrature" and len({frozenset(term.group) for term in random}) > 1:
+            found.append(("fit", "quadrature takes one grouping factor; use laplace for more"))
+        if fitter == "quadrature" and sum(len(term.terms) for term in random) > 3:
+            found.append(("fit", "quadrature takes up to three random effects; use laplace for more"))
+        return found
+
+    def columns(self) -> Mapping[str, Collection[str]]:
+        return {**super().columns(), "residual_by": [self.residual_by] if self.residual_by else []}
+
+    def design(self, data: Dataset, within: str | None = None) -> Design:
+        design = build_design(self.formula, data, self.family, self.residual_by, within)
+        if self.fitter == "quadrature" and design.layout.n_random > 3:
+            raise InputError(f"quadrature takes up to three random effects, not {design.layout.n_random}; use laplace")
+        return design
+
+    def solve(self, design: Design, unrestricted: bool = False) -> Solution:
+        if not design.layout.nesting.blocks:
+            return super().solve(design)
+        if self.family == "gaussian":
+            return linear_mixed(design, self.fitter == "reml" and not unrestricted)
+        start = generalised(design)
+        if self.fitter in _PSEUDO_FITS:
+            return pseudo_likelihood(start, self.fitter == "mql", self.restricted is not False, self.scale == "estimated")
+        return marginal_likelihood(start, self.n_points)

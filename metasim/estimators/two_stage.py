@@ -1,0 +1,111 @@
+"""A fit in each study, then a meta-analysis of the estimates."""
+
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from metasim.errors import FitError
+from metasim.estimators.first_stage import Study, from_rows, from_summaries
+from metasim.estimators.fit import Estimate, Fit
+from metasim.estimators.pooling import STATISTICS, PooledFit, Pooling
+from metasim.estimators.regression.options import MixedRegression
+from metasim.formula.frame import INTERCEPT
+from metasim.generate.dataset import Dataset
+
+_STATISTICS = (*STATISTICS, "n_failed_studies")
+
+
+class TwoStage(MixedRegression, Pooling):
+    study: str = "study"
+    on_failed_study: Literal["drop", "fail"] = "drop"
+
+    def conflicts(self) -> list[tuple[str, str]]:
+        found = MixedRegression.conflicts(self) + Pooling.conflicts(self)
+        if any(term.label == self.study for term in self.formula.random):
+            found.append(("formula", f"each study is fitted alone, so it takes no random effect of {self.study}"))
+        if self.residual_by:
+            found.append(("residual_by", "a first stage has one residual variance in each study; use method: mixed"))
+        return found
+
+    def columns(self) -> Mapping[str, Collection[str]]:
+        return {**super().columns(), "study": [self.study]}
+
+    def quantities(self, data: Dataset) -> Collection[str]:
+        names = self.design(data, self.study).layout.coefficients
+        return [*names, *_STATISTICS, *(f"{statistic}({name})" for statistic in _STATISTICS for name in names)]
+
+    @cached_property
+    def _first_stage_key(self) -> tuple[Any, ...]:
+        return (self.study, *(getattr(self, option) for option in MixedRegression.model_fields))
+
+    def _first_stage(self, data: Dataset) -> tuple[Sequence[str], list[Study], list[str]]:
+        if data.aggregate is None:
+            return from_rows(self, data, self.study)
+        names, studies, notes = from_rows(self, data, self.study) if data.n_rows else ((), [], [])
+        published = from_summaries(self.formula, self.family, data.aggregate, data.arm)
+        return list(dict.fromkeys([*names, *(name for study in published for name in study.names)])), studies + published, notes
+
+    def estimate(self, data: Dataset) -> Fit:
+        names, studies, notes = data.shared(self._first_stage_key, lambda: self._first_stage(data))
+        if not any(study.names for study in studies):
+            raise FitError("not_estimable", f"no study has an estimate; study {studies[0].label}: {studies[0].reason}")
+        fit = TwoStageFit(self, names, studies)
+        fit.notes += notes
+        return fit
+
+
+class TwoStageFit(Fit):
+    """Each coefficient, or contrast, is pooled on its own and only when asked for.
+
+    A statistic without a term, such as `tau2`, is that of the first term after the intercept.
+    """
+
+    def __init__(self, options: TwoStage, names: Sequence[str], studies: list[Study]) -> None:
+        super().__init__(names, np.empty(0), np.empty((0, 0)))
+        self._options, self._studies = options, studies
+        self._main = next((name for name in names if name != INTERCEPT), INTERCEPT)
+        self._pools: dict[Any, PooledFit] = {}
+
+    def _pooled(self, weights: Mapping[str, Any]) -> PooledFit:
+        key = tuple((name, float(weight)) for name, weight in weights.items())
+        if key not in self._pools:
+            y, v = np.array([study.contrast(weights) for study in self._studies]).T
+            without = [self._studies[at] for at in np.flatnonzero(np.isnan(y))]
+            if without:
+                example = f"study {without[0].label}: {without[0].reason or 'the term is constant or absent there'}"
+                count = f"{len(without)} of {len(y)} studies have no estimate of {', '.join(weights)} ({example})"
+                if self._options.on_failed_study == "fail" or len(without) == len(y):
+                    raise FitError("not_estimable", count)
+                self._note(count)
+            self._pools[key] = PooledFit(self._options, [INTERCEPT], y, v, np.ones((1, len(y))))
+            self._pools[key].level = self.level
+        return self._pools[key]
+
+    def contrast(self, weights: Mapping[str, Any], constant: float = 0.0) -> Estimate:
+        pooled = self._pooled(weights)
+        return pooled.contrast({INTERCEPT: 1.0}, constant)._replace(singular=pooled.singular)
+
+    def statistic_names(self) -> list[str]:
+        with suppress(FitError):
+            self._pooled({self._main: 1.0})
+            return list(_STATISTICS)
+        return []
+
+    def statistic(self, name: str) -> Estimate:
+        kind, _, term = name.partition("(")
+        term = term[:-1] or self._main
+        if kind not in _STATISTICS or term not in self._index:
+            return super().statistic(name)
+        pooled = self._pooled({term: 1.0})
+        if kind == "n_failed_studies":
+            return Estimate(len(self._studies) - pooled.statistic("n_studies").estimate)
+        return pooled.statistic(kind)._replace(singular=pooled.singular)
+
+    def to_dict(self) -> dict[str, Any]:
+        result = super().to_dict()
+        result["variances"] = {f"tau2({name})": float(self.statistic(f"tau2({name})").estimate) for name in result["terms"]}
+        result["singular"] = self._main in result["terms"] and bool(self._pooled({self._main: 1.0}).singular)
+        return result

@@ -1,0 +1,1 @@
+"""The expression language, shared by scenarios and formulas."""

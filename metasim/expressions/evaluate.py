@@ -1,0 +1,145 @@
+"""Checking, simplifying and evaluating a parsed expression."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from metasim.errors import InputError, unknown
+from metasim.expressions.draws import DRAWS
+from metasim.expressions.grouped import SUMMARIES, WITHIN_PARENT, summarise
+from metasim.expressions.pointwise import PARAMETERS, POINTWISE, Value, is_true, number
+from metasim.expressions.scope import Scope
+from metasim.expressions.syntax import Call, Constant, Name, Node, functions_in, names_in
+
+CONSTANTS = {"pi": np.pi, "missing": np.nan, "true": 1.0, "false": 0.0}
+_OVER_UNITS = DRAWS | WITHIN_PARENT
+_SIGNATURES = (
+    PARAMETERS
+    | {name: parameters for name, (_, parameters) in _OVER_UNITS.items()}
+    | dict.fromkeys(SUMMARIES, "x by? where?")
+)
+_FROM_R = {
+    "rnorm": "normal",
+    "runif": "uniform",
+    "rbinom": "binomial",
+    "rpois": "poisson",
+    "ifelse": "where",
+    "plogis": "expit",
+    "qlogis": "logit",
+    "pmin": "min",
+    "pmax": "max",
+    "sample": "choice",
+    "mvrnorm": "mvnormal",
+}
+_ABSENT = Constant(None)
+
+
+def resolve(node: Node) -> Node:
+    """The expression with every call checked against its function, and named arguments put in their places."""
+    if not isinstance(node, Call):
+        return node
+    function, arguments = node.function, [resolve(argument) for argument in node.arguments]
+    if function not in _SIGNATURES:
+        if function in POINTWISE:  # an operator: the parser lets no call take one's name
+            return Call(function, tuple(arguments))
+        if function in _FROM_R:
+            raise InputError(f"unknown function '{function}'; did you mean '{_FROM_R[function]}'?")
+        raise InputError(unknown("function", function, _SIGNATURES))
+    signature = _SIGNATURES[function].split()
+    names = [parameter.rstrip("?") for parameter in signature]
+    usage = f"write {function}({', '.join(names)})"
+    if names == ["..."]:
+        if node.keywords or not arguments:
+            raise InputError(f"write {function}(a, b, ...)")
+        return Call(function, tuple(arguments))
+    if len(arguments) > len(names):
+        raise InputError(f"too many arguments; {usage}")
+    given = dict(zip(names, arguments, strict=False))
+    for key, value in node.keywords:
+        if key not in names:
+            raise InputError(f"{function}: {unknown('argument', key, names)}")
+        if key in given:
+            raise InputError(f"'{key}' is given twice; {usage}")
+        given[key] = resolve(value)
+    for parameter in signature:
+        if not parameter.endswith("?") and parameter not in given:
+            raise InputError(f"'{parameter}' is missing; {usage}")
+    if function in SUMMARIES:
+        _grouping(given.get("by", _ABSENT))
+        return Call(function, tuple(given.get(name, _ABSENT) for name in names))
+    return Call(function, tuple(given[name] for name in names if name in given))
+
+
+def _grouping(by: Node) -> list[str]:
+    parts = () if by == _ABSENT else by.arguments if isinstance(by, Call) and by.function == "[" else (by,)
+    if not all(isinstance(part, Name) for part in parts):
+        raise InputError("'by' takes a name or a list of names")
+    return names_in(*parts)
+
+
+def is_random(node: Node) -> bool:
+    return not functions_in(node).isdisjoint(DRAWS)
+
+
+def is_pointwise(node: Node) -> bool:
+    return functions_in(node) <= POINTWISE.keys()
+
+
+def fold(node: Node, constants: Mapping[str, Any]) -> Node:
+    """The expression with constants filled in and all that follows from them worked out."""
+    if isinstance(node, Name):
+        return Constant(constants[node.name]) if node.name in constants else node
+    if isinstance(node, Constant):
+        return node
+    if node.function in SUMMARIES:
+        x, by, where = node.arguments
+        return Call(node.function, (fold(x, constants), by, fold(where, constants)))
+    first = fold(node.arguments[0], constants) if node.arguments else _ABSENT
+    if node.function == "where" and isinstance(first, Constant) and not np.isnan(number(first.value)):
+        return fold(node.arguments[1 if first.value else 2], constants)
+    arguments = (first, *(fold(argument, constants) for argument in node.arguments[1:])) if node.arguments else ()
+    folded = Call(node.function, arguments)
+    if node.function in POINTWISE and all(isinstance(argument, Constant) for argument in arguments):
+        return Constant(plain(evaluate(folded, Scope({}, 1))))
+    return folded
+
+
+def plain(value: Any) -> Any:
+    """A constant in its one form: a float, a text, or a tuple of these."""
+    if isinstance(value, tuple | list):
+        return tuple(map(plain, value))
+    if isinstance(value, np.ndarray):
+        value = value.item()
+    return str(value) if isinstance(value, str) else float(value)
+
+
+def evaluate(node: Node, scope: Scope) -> Value:
+    with np.errstate(all="ignore"):
+        return _evaluate(node, scope)
+
+
+def _evaluate(node: Node, scope: Scope) -> Value:
+    if isinstance(node, Constant):
+        return node.value
+    if isinstance(node, Name):
+        return scope.lookup(node.name)
+    if node.function in SUMMARIES:
+        return _summary(node, scope)
+    arguments = [_evaluate(argument, scope) for argument in node.arguments]
+    if node.function in POINTWISE:
+        return POINTWISE[node.function](*arguments)
+    try:
+        return _OVER_UNITS[node.function][0](scope, *arguments)
+    except InputError as error:
+        raise InputError(f"{node.function}: {error}") from None
+
+
+def _summary(node: Call, scope: Scope) -> Value:
+    x, by, where = node.arguments
+    home, descend = scope.home(names_in(x, where))
+    values = home.column(number(_evaluate(x, home)))
+    if where != _ABSENT:
+        values = np.where(is_true(_evaluate(where, home)), values, np.nan)
+    codes = scope.groups(_grouping(by))
+    return summarise(node.function, values, descend(codes), codes.max(initial=0) + 1, home.weights)[codes]

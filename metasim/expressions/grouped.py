@@ -1,0 +1,66 @@
+"""Functions of a unit and its fellows: positions within the parent, and summaries over groups."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from metasim.expressions.draws import probability
+from metasim.expressions.pointwise import Value, is_text, number, round_half_away
+from metasim.expressions.scope import Scope, owners
+
+_HAIR = 1e-9  # 0.35 * 10 is a half, whatever binary fractions make of it
+
+
+def allocate(scope: Scope, share: Value) -> Value:
+    """1 for the last round(share * n) units of each parent."""
+    bounds = scope.parents
+    sizes = np.diff(bounds)
+    if np.ndim(probability("the share", share)):
+        first = np.repeat(bounds[1:], sizes) - round_half_away(share * np.repeat(sizes, sizes) + _HAIR)
+    else:
+        first = np.repeat(bounds[1:] - round_half_away(share * sizes + _HAIR), sizes)
+    return (np.arange(scope.size) >= first) * 1.0
+
+
+def lag(scope: Scope, x: Value) -> Value:
+    """The previous unit's value; missing for a parent's first unit."""
+    lagged = np.roll(scope.column(x), 1)
+    starts = scope.parents[:-1]
+    lagged[starts[starts < scope.size]] = "" if is_text(x) else np.nan
+    return lagged
+
+
+def rank(scope: Scope, x: Value) -> Value:
+    """1 for a parent's smallest value. Ties go by position, and missing values stay missing."""
+    values, parent = scope.column(number(x)), owners(scope.parents)
+    ranks = np.empty(scope.size)
+    ranks[np.lexsort((values, parent))] = np.arange(scope.size) - scope.parents[parent] + 1
+    return np.where(np.isnan(values), np.nan, ranks)
+
+
+WITHIN_PARENT: dict[str, tuple[Callable[..., Value], str]] = {
+    "allocate": (allocate, "share"),
+    "lag": (lag, "x"),
+    "rank": (rank, "x"),
+}
+SUMMARIES = ("mean", "sd", "var", "sum")
+
+
+def summarise(kind: str, values: np.ndarray, codes: np.ndarray, groups: int, weights: np.ndarray | None) -> np.ndarray:
+    """A summary for each group, without the missing values. `weights` are frequencies."""
+    absent = np.isnan(values)
+    if absent.any():
+        values, codes, weights = values[~absent], codes[~absent], None if weights is None else weights[~absent]
+
+    def total(x: np.ndarray) -> np.ndarray:
+        return np.bincount(codes, x if weights is None else x * weights, groups).astype(float)
+
+    if kind == "sum":
+        return total(values)
+    n = np.bincount(codes, weights, groups)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = total(values) / n
+        if kind == "mean":
+            return mean
+        variance = np.where(n > 1, total(np.square(values - mean[codes])) / (n - 1), np.nan)
+    return variance if kind == "var" else np.sqrt(variance)

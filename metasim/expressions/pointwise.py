@@ -1,0 +1,189 @@
+"""Operators and functions that act on each unit alone.
+
+A value is a float, a text, an array of either, or a tuple of values. Truth is 1 or 0, and missing is NaN.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from metasim.errors import InputError
+from metasim.expressions.syntax import NEGATE, label_of
+
+Value = Any
+
+
+def is_text(value: Value) -> bool:
+    return isinstance(value, str) or (isinstance(value, np.ndarray) and value.dtype.kind == "U")
+
+
+def number(value: Value) -> Value:
+    if isinstance(value, tuple):
+        raise InputError("a list stands where a number is needed; pick an item with at(list, position)")
+    if is_text(value):
+        example = f" ('{np.ravel(value)[0]}')" if np.size(value) else ""
+        raise InputError(f"text{example} stands where a number is needed")
+    return value
+
+
+def items(value: Value) -> tuple[Value, ...]:
+    if not isinstance(value, tuple) or not value:
+        raise InputError("a list such as [1, 2] is needed")
+    return value
+
+
+def is_missing(value: Value) -> Value:
+    """Missing text is the empty text."""
+    return np.equal(value, "") if is_text(value) else np.isnan(number(value))
+
+
+def is_true(value: Value) -> Value:
+    return np.abs(number(value)) > 0
+
+
+def _unless_missing(result: Value, *operands: Value) -> Value:
+    for operand in operands:
+        absent = is_missing(operand)
+        if absent.any():
+            result = np.where(absent, np.nan, result)
+    return result
+
+
+def _alike(*values: Value) -> None:
+    if len({is_text(value) for value in values}) > 1:
+        raise InputError("text and numbers are mixed")
+
+
+def _numeric(function: Callable[..., Value]) -> Callable[..., Value]:
+    return lambda *values: function(*map(number, values))
+
+
+def _comparison(function: Callable[..., Value]) -> Callable[..., Value]:
+    def compare(left: Value, right: Value) -> Value:
+        if not (is_text(left) and is_text(right)):
+            left, right = number(left), number(right)
+        return _unless_missing(function(left, right) * 1.0, left, right)
+
+    return compare
+
+
+def _both(left: Value, right: Value) -> Value:
+    return np.where((left == 0) | (right == 0), 0.0, _unless_missing(1.0, left, right))
+
+
+def _either(left: Value, right: Value) -> Value:
+    return np.where(is_true(left) | is_true(right), 1.0, _unless_missing(0.0, left, right))
+
+
+def _among(value: Value, choices: Value) -> Value:
+    if isinstance(choices, tuple) and not choices:
+        return 0.0
+    return reduce(_either, (POINTWISE["=="](value, choice) for choice in items(choices)))
+
+
+def round_half_away(value: Value) -> Value:
+    whole = np.trunc(value)
+    return whole + np.trunc(2 * (value - whole))
+
+
+def _round(value: Value, digits: Value = 0.0) -> Value:
+    if np.ndim(digits) == 0 and digits == 0:
+        return round_half_away(value)
+    scale = np.power(10.0, digits)
+    return round_half_away(value * scale) / scale
+
+
+def _extreme(function: Callable[..., Value]) -> Callable[..., Value]:
+    def extreme(*values: Value) -> Value:
+        if len(values) == 1 and not isinstance(values[0], tuple):
+            raise InputError("min and max compare two or more values, or the items of a list")
+        return reduce(function, map(number, items(values[0]) if len(values) == 1 else values))
+
+    return extreme
+
+
+def at(values: Value, position: Value) -> Value:
+    """The item at a position that counts from 1. A missing position gives a missing item."""
+    values = items(values)
+    absent = np.isnan(number(position))
+    index = np.where(absent, 1.0, position) if absent.any() else np.asarray(position)
+    wrong = (index < 1) | (index > len(values)) | (index != np.floor(index))
+    if wrong.any():
+        raise InputError(f"position {label_of(float(index[wrong][0]))} is not in a list of {len(values)}")
+    if index.ndim == 0 and not absent:
+        return values[int(index) - 1]
+    if any(isinstance(value, tuple) for value in values):
+        if len({len(items(value)) for value in values}) > 1:
+            raise InputError("the lists to pick from differ in length")
+        return tuple(at(column, position) for column in zip(*values, strict=True))
+    _alike(*values)
+    index = index.astype(np.intp) - 1
+    if any(np.ndim(value) for value in values):
+        picked = np.select([index == place for place in range(len(values))], values, values[0])
+    else:
+        picked = np.array(values)[index]
+    return np.where(absent, "" if is_text(picked) else np.nan, picked) if absent.any() else picked
+
+
+def _where(test: Value, then: Value, otherwise: Value) -> Value:
+    if is_text(then) or is_text(otherwise):
+        then, otherwise = ("" if isinstance(v, float) and np.isnan(v) else v for v in (then, otherwise))
+        _alike(then, otherwise)
+        return np.where(is_missing(test), "", np.where(is_true(test), then, otherwise))
+    return _unless_missing(np.where(is_true(test), number(then), number(otherwise)), test)
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    return np.square(base) if np.ndim(exponent) == 0 and exponent == 2 else np.power(base, exponent)
+
+
+POINTWISE: dict[str, Callable[..., Value]] = {
+    "[": lambda *values: values,
+    "+": _numeric(np.add),
+    "-": _numeric(np.subtract),
+    "*": _numeric(np.multiply),
+    "/": _numeric(np.divide),
+    "//": _numeric(np.floor_divide),
+    "%": _numeric(np.mod),
+    "^": _numeric(_power),
+    NEGATE: _numeric(np.negative),
+    "==": _comparison(np.equal),
+    "!=": _comparison(np.not_equal),
+    "<": _comparison(np.less),
+    "<=": _comparison(np.less_equal),
+    ">": _comparison(np.greater),
+    ">=": _comparison(np.greater_equal),
+    "in": _among,
+    "and": _numeric(_both),
+    "or": _numeric(_either),
+    "not": _numeric(lambda value: _unless_missing((value == 0) * 1.0, value)),
+    "sqrt": _numeric(np.sqrt),
+    "exp": _numeric(np.exp),
+    "log": _numeric(np.log),
+    "abs": _numeric(np.abs),
+    "floor": _numeric(np.floor),
+    "ceil": _numeric(np.ceil),
+    "round": _numeric(_round),
+    "expit": _numeric(special.expit),
+    "logit": _numeric(special.logit),
+    "min": _extreme(np.minimum),
+    "max": _extreme(np.maximum),
+    "clip": _numeric(np.clip),
+    "at": at,
+    "where": _where,
+    "is_missing": lambda value: is_missing(value) * 1.0,
+}
+
+# The parameters of each function; a trailing ? marks an optional one, and ... any number.
+PARAMETERS = {
+    **dict.fromkeys(["sqrt", "exp", "log", "abs", "floor", "ceil", "expit", "logit", "is_missing"], "x"),
+    "round": "x digits?",
+    "min": "...",
+    "max": "...",
+    "clip": "x low high",
+    "at": "list position",
+    "where": "test a b",
+}

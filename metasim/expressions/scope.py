@@ -1,0 +1,75 @@
+"""What an expression is evaluated over: a run of units, their variables, and how they are grouped."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from metasim.errors import InputError, unknown
+from metasim.expressions.pointwise import number
+
+
+def codes_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct values, and each value's position among them."""
+    if values.dtype.kind != "U" and values.size:
+        low, high = values.min(), values.max()
+        if high - low <= 4 * values.size and low == np.floor(low):  # whole numbers need no sort
+            shifted = values - low
+            whole = shifted.astype(np.int64)
+            if (whole == shifted).all():
+                present = np.bincount(whole) > 0
+                return np.flatnonzero(present) + low, whole if present.all() else (np.cumsum(present) - 1)[whole]
+    return np.unique(values, return_inverse=True)
+
+
+def crossed_codes(codes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Codes for the combinations of two codings, sorted by the first."""
+    return codes_of(codes * (others.max(initial=0) + 1) + others)[1]
+
+
+def owners(bounds: np.ndarray) -> np.ndarray:
+    """For units split at `bounds`, the part that each is in."""
+    return np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+
+
+class Scope:
+    """The rows of one table. The generator extends this to nested levels of many data sets."""
+
+    weights: np.ndarray | None = None
+    streams: Sequence[np.random.Generator] = ()
+
+    def __init__(self, variables: Mapping[str, Any], size: int) -> None:
+        self.variables = variables
+        self.size = size
+
+    def lookup(self, name: str) -> Any:
+        if name not in self.variables:
+            raise InputError(unknown("name", name, self.variables))
+        return self.variables[name]
+
+    def column(self, value: Any) -> np.ndarray:
+        """A value for every unit, be it a number or a text."""
+        if isinstance(value, tuple):
+            number(value)
+        return value if np.ndim(value) else np.full(self.size, value)
+
+    @property
+    def data_sets(self) -> np.ndarray:
+        """Where each data set's units start, and the last one's end."""
+        return np.array([0, self.size])
+
+    @property
+    def parents(self) -> np.ndarray:
+        """Where each parent's units start, and the last one's end."""
+        return self.data_sets
+
+    def groups(self, by: Sequence[str]) -> np.ndarray:
+        """A code for each unit's group. No group spans two data sets."""
+        codes = owners(self.data_sets)
+        for name in by:
+            codes = crossed_codes(codes, codes_of(self.column(self.lookup(name)))[1])
+        return codes
+
+    def home(self, names: Sequence[str]) -> tuple["Scope", Callable[[np.ndarray], np.ndarray]]:
+        """The scope in which a summary of these variables is taken, and the way from our units to its units."""
+        return self, lambda values: values

@@ -1,0 +1,135 @@
+"""The arrays of a regression model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metasim.errors import InputError
+from metasim.expressions.pointwise import is_text
+from metasim.expressions.syntax import Name, label_of
+from metasim.formula.frame import Frame
+from metasim.formula.nesting import Nesting, nest
+from metasim.formula.plan import Formula, Term, Variable, column_variable
+from metasim.generate.dataset import Dataset
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What all the rows of a design share."""
+
+    frame: Frame
+    family: str
+    names: tuple[str, ...]
+    terms: tuple[Term, ...]
+    dummies: tuple[bool, ...]
+    nesting: Nesting
+    n_random: int
+    n_categories: int
+    residual_levels: tuple[str, ...]
+
+    @cached_property
+    def coefficients(self) -> tuple[str, ...]:
+        """An ordinal model reports its cuts in place of an intercept."""
+        cuts = tuple(f"cut{number}" for number in range(1, self.n_categories))
+        return self.names[1:] + cuts if self.family == "ordinal" else self.names
+
+
+class Design(NamedTuple):
+    """Arrays with an entry for each row, sorted along the tree."""
+
+    layout: Layout
+    columns: np.ndarray  # [random effects, fixed effects, response; row]. A gaussian response is less its offset
+    heads: np.ndarray
+    rows: np.ndarray  # in the frame
+    trials: np.ndarray | None
+    offset: np.ndarray | None
+    residual_groups: np.ndarray | None
+
+    def _take(self, chosen: Any, heads: np.ndarray) -> "Design":
+        rest = (None if values is None else values[chosen] for values in self[4:])
+        return Design(self.layout, self.columns[:, chosen], heads, self.rows[chosen], *rest)
+
+    def subset(self, keep: np.ndarray) -> "Design":
+        chosen = np.flatnonzero(keep)
+        return self._take(chosen, np.maximum.reduceat(self.heads[: chosen[-1] + 1], np.append(0, chosen[:-1] + 1)))
+
+    def studies(self) -> Iterator["Design"]:
+        """The parts of a design that was built `within` studies."""
+        starts = np.flatnonzero(self.heads > len(self.layout.nesting.widths)).tolist()
+        for low, high in pairwise([*starts, len(self.heads)]):
+            yield self._take(slice(low, high), self.heads[low:high])
+
+
+def _counts(frame: Frame, variable: Variable) -> np.ndarray:
+    values = frame.numbers(variable)
+    wrong = (values < 0) | (np.abs(values - np.rint(values)) > 1e-8)
+    if wrong.any():
+        raise InputError(f"{variable.label} must hold counts, but holds {label_of(values[wrong][0])}")
+    return values
+
+
+def _response(frame: Frame, formula: Formula, family: str) -> tuple[np.ndarray, np.ndarray | None]:
+    """The outcome, and for the binomial family the number of trials."""
+    variable = formula.response[0]
+    if formula.wrapper:
+        events, others = (_counts(frame, part) for part in formula.response)
+        return events, events + others
+    values = frame.values[variable]
+    if family == "gaussian":
+        return frame.numbers(variable), None
+    if family == "poisson":
+        return _counts(frame, variable), None
+    if family == "ordinal":
+        if is_text(values) and not (isinstance(variable.node, Name) and variable.node.name in frame.data.orders):
+            raise InputError(f"the order of {variable.label} is unknown; give numbers, or a pandas Categorical")
+        return frame.levels(variable)[1], None
+    if is_text(values) or variable.is_factor:
+        levels, values = frame.levels(variable)
+        if len(levels) != 2:
+            raise InputError(f"a binomial outcome has two levels, but {variable.label} has {len(levels)}")
+    elif (wrong := (values != 0) & (values != 1)).any():
+        raise InputError(
+            f"a binomial outcome is 0 or 1, or cbind(events, others), but {variable.label} holds {label_of(values[wrong][0])}"
+        )
+    return values, np.ones(frame.size)
+
+
+def build_design(
+    formula: Formula, data: Dataset, family: str, residual_by: str | None = None, within: str | None = None
+) -> Design:
+    study, by = (column_variable(name) if name else None for name in (within, residual_by))
+    frame = Frame(formula, data, [by] if by else [], study)
+    y, trials = _response(frame, formula, family)
+    offset = np.sum([frame.numbers(variable) for variable in formula.offsets], axis=0) if formula.offsets else None
+    if family == "gaussian" and offset is not None:
+        y, offset = y - offset, None
+    levels, groups = frame.levels(by) if by else (np.empty(0), None)
+    nesting = nest(frame, formula.random, frame.levels(study)[1] if study else None, groups)
+    fixed = frame.columns(formula.fixed)
+    columns = np.empty((len(nesting.columns) + len(fixed) + 1, frame.size))
+    for at, values in enumerate([*nesting.columns, *(column.values for column in fixed), y]):
+        columns[at] = values
+    layout = Layout(
+        frame,
+        family,
+        tuple(column.name for column in fixed),
+        tuple(column.term for column in fixed),
+        tuple(column.is_dummy for column in fixed),
+        nesting,
+        len(nesting.columns),
+        int(y.max()) + 1 if family == "ordinal" else 0,
+        tuple(map(label_of, levels.tolist())),
+    )
+    design = Design(layout, columns, nesting.heads, np.arange(frame.size), trials, offset, groups)
+    if nesting.order is not None:
+        design = design._take(nesting.order, nesting.heads)
+    if trials is not None and formula.wrapper and not trials.all():
+        assert design.trials is not None
+        if not trials.any():
+            raise InputError("every row has zero trials")
+        design = design.subset(design.trials > 0)
+    return design

@@ -1,0 +1,180 @@
+"""Drawing nested levels, for a batch of replicates at once.
+
+The batch is itself the outermost level, with a unit for each replicate. Arithmetic runs over the whole batch, while
+every replicate draws from its own stream.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from metasim import limits
+from metasim.errors import InputError, unknown
+from metasim.expressions.draws import count
+from metasim.expressions.evaluate import evaluate
+from metasim.expressions.scope import Scope, owners
+from metasim.expressions.syntax import Node
+
+
+@dataclass(frozen=True)
+class Rule:
+    """An expression with the cell's constants folded in, and its key in the scenario."""
+
+    node: Node
+    path: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Level:
+    name: str
+    count: Rule
+    variables: tuple[tuple[tuple[str, ...], Rule], ...]
+    weight: Rule | None = None
+
+
+class RuleError(InputError):
+    """A rule that cannot be evaluated."""
+
+    def __init__(self, path: tuple[str, ...], cause: str) -> None:
+        super().__init__(path, cause)
+        self.path, self.cause = path, cause
+
+
+class Units(Scope):
+    """The units of one level, across a batch."""
+
+    def __init__(self, name: str, parent: "Units | None", counts: np.ndarray) -> None:
+        self.own: dict[str, Any] = {}
+        super().__init__(self.own, int(counts.sum()))
+        self.name, self.parent, self.counts = name, parent, counts
+        self.child: Units | None = None
+        self.copies: np.ndarray | None = None
+        self._inherited: dict[str, Any] = {}
+        self._parents = np.concatenate(([0], np.cumsum(counts)))
+        self._data_sets = self._parents[parent.data_sets] if parent else np.arange(self.size + 1)
+        self._only_children = bool((counts == 1).all())
+        if parent:
+            parent.child, self.streams = self, parent.streams
+            self.weights = self.spread(parent.weights)
+
+    @classmethod
+    def batch(cls, streams: Sequence[np.random.Generator]) -> "Units":
+        root = cls("", None, np.ones(len(streams), np.int64))
+        root.streams = streams
+        return root
+
+    @property
+    def parents(self) -> np.ndarray:
+        return self._parents
+
+    @property
+    def data_sets(self) -> np.ndarray:
+        return self._data_sets
+
+    def spread(self, value: Any) -> Any:
+        """A parent's value for each of its units."""
+        if isinstance(value, tuple):
+            return tuple(map(self.spread, value))
+        return np.repeat(value, self.counts) if isinstance(value, np.ndarray) and value.ndim and not self._only_children else value
+
+    def _position(self, bounds: np.ndarray) -> np.ndarray:
+        return np.arange(1.0, self.size + 1) - np.repeat(bounds[:-1], np.diff(bounds))
+
+    @cached_property
+    def _index(self) -> np.ndarray:
+        return self._position(self.parents)
+
+    def defines(self, name: str) -> bool:
+        return name in self.own or name == self.name
+
+    def lookup(self, name: str) -> Any:
+        if name in self.own:
+            return self.own[name]
+        if name == "index":
+            return self._index
+        if name not in self._inherited:
+            if name == self.name:
+                self._inherited[name] = self._position(self.data_sets)
+            elif self.parent:
+                self._inherited[name] = self.spread(self.parent.lookup(name))
+            else:
+                raise InputError(unknown("name", name, [known for units in self.downwards() for known in units.own]))
+        return self._inherited[name]
+
+    def downwards(self) -> list["Units"]:
+        return [self, *self.child.downwards()] if self.child else [self]
+
+    def groups(self, by: Sequence[str]) -> np.ndarray:
+        if len(by) == 1 and by[0] not in self.own:
+            if by[0] == self.name:
+                return np.arange(self.size)
+            if self.parent and by[0] != "index":
+                return self.spread(self.parent.groups(by))
+        return super().groups(by) if by else owners(self.data_sets)
+
+    def home(self, names: Sequence[str]) -> tuple[Scope, Callable[[np.ndarray], np.ndarray]]:
+        chain = self.downwards()
+        depth = max((at for at, units in enumerate(chain) if any(map(units.defines, names))), default=0)
+
+        def descend(values: np.ndarray) -> np.ndarray:
+            for units in chain[1 : depth + 1]:
+                values = units.spread(values)
+            return values
+
+        return chain[depth], descend
+
+    def apply(self, rule: Rule, convert: Callable[[Any], Any] = lambda value: value) -> Any:
+        try:
+            return convert(evaluate(rule.node, self))
+        except InputError as error:
+            raise RuleError(rule.path, str(error)) from None
+
+    def counted(self, rule: Rule, what: str) -> np.ndarray:
+        """A whole number for each unit, whose total stays within the limit on rows."""
+        counts = self.apply(rule, lambda value: count(what, self.column(value)))
+        total = counts * (1.0 if self.weights is None else self.weights)
+        if total.sum() > limits.ROWS and (largest := np.bincount(owners(self.data_sets), total).max()) > limits.ROWS:
+            raise RuleError(rule.path, f"this makes {largest:,.0f} units in one data set; the limit is {limits.ROWS:,}")
+        return counts
+
+
+def draw(levels: Sequence[Level], streams: Sequence[np.random.Generator]) -> Units:
+    """A batch with a data set for each stream."""
+    root = units = Units.batch(streams)
+    for level in levels:
+        units = Units(level.name, units, units.counted(level.count, "a count"))
+        for names, rule in level.variables:
+            value = units.apply(rule)
+            if len(names) > 1 and not (isinstance(value, tuple) and len(value) == len(names)):
+                given = len(value) if isinstance(value, tuple) else 1
+                raise RuleError(rule.path, f"there are {len(names)} names for {given} value{'s' * (given != 1)}")
+            units.own.update(zip(names, value if len(names) > 1 else [value], strict=True))
+        if level.weight:
+            units.copies = units.counted(level.weight, "a weight")
+            units.weights = units.copies * (1.0 if units.weights is None else units.weights)
+    return root
+
+
+def expanded(root: Units) -> Units:
+    """The same batch with every weighted unit, and all under it, written out as that many copies."""
+    if all(units.copies is None for units in root.downwards()):
+        return root
+    new_root = parent = Units.batch(root.streams)
+    originals = np.arange(root.size)  # for each new parent, the unit that it copies
+
+    def take(value: Any) -> Any:
+        return tuple(map(take, value)) if isinstance(value, tuple) else value[originals] if np.ndim(value) else value
+
+    for units in root.downwards()[1:]:
+        counts = units.counts[originals]
+        originals = np.repeat(units.parents[originals] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+        if units.copies is not None:
+            copies = units.copies[originals]
+            counts = np.bincount(np.repeat(np.arange(parent.size), counts), copies, parent.size).astype(np.int64)
+            originals = np.repeat(originals, copies)
+        parent = Units(units.name, parent, counts)
+        parent.own.update({name: take(value) for name, value in units.own.items()})
+    return new_root

@@ -1,0 +1,11 @@
+"""Sizes beyond which input is refused, before time or memory is spent on it."""
+
+YAML_BYTES = 2_000_000
+YAML_VALUES = 200_000  # with every alias expanded
+YAML_DEPTH = 30
+EXPRESSION_DEPTH = 100
+FORMULA_TERMS = 2_000
+DESIGN_ENTRIES = 500_000_000  # rows times columns of a model matrix
+CELLS = 100_000
+ROWS = 50_000_000  # in one data set
+REPLICATES = 1_000_000_000

@@ -1,0 +1,93 @@
+"""The `kernel` decorator: numba compilation with a cache that is safe to share.
+
+numba's own cache misses edits in other files, raises where nothing is writable, and races when many
+processes fill it. Ours is keyed by a hash of every kernel's source, falls back to a temporary folder or to no
+cache, and is filled by one process at a time.
+"""
+
+import atexit
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from filelock import FileLock
+from numba.core import event, types
+from platformdirs import user_cache_path
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LOCK_SECONDS = 300
+
+
+def _cache_folder() -> Path | None:
+    digest = hashlib.sha256(f"{numba.__version__} {np.__version__} {sys.version}".encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    with suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("METASIM_CACHE") or user_cache_path("metasim")) / digest.hexdigest()[:16]
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return folder
+    with suppress(OSError):
+        scratch = tempfile.mkdtemp(prefix="metasim-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        os.environ["METASIM_CACHE"] = scratch  # for the workers
+        return Path(scratch, digest.hexdigest()[:16])
+    return None
+
+
+CACHE = _cache_folder()
+on_compile: list[Callable[[], None]] = []
+"""Called whenever a kernel has to be compiled, so that a command can say why it waits."""
+
+
+class _OneAtATime(event.Listener):
+    """Holds a file lock while numba holds its compiler lock, which covers loading, compiling and saving."""
+
+    def __init__(self, folder: Path) -> None:
+        self.lock = FileLock(folder / "lock", timeout=_LOCK_SECONDS)
+
+    def on_start(self, _: Any) -> None:
+        with suppress(OSError, NotImplementedError):  # a file system without locks, or a holder that hangs
+            self.lock.acquire()
+
+    def on_end(self, _: Any) -> None:
+        self.lock.release()
+
+
+class _Announcer(event.Listener):
+    def on_start(self, _: Any) -> None:
+        for callback in on_compile:
+            callback()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+if CACHE:
+    event.register("numba:compiler_lock", _OneAtATime(CACHE))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use. Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning."""
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE or "")
+    try:
+        compiled = numba.njit(
+            cache=CACHE is not None, error_model="numpy", fastmath={"reassoc", "contract"}, no_cfunc_wrapper=True
+        )(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+    if hasattr(compiled, "get_call_template"):
+        # Otherwise numba compiles a kernel anew for every constant that another kernel passes to it.
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
+    return cast(Function, compiled)

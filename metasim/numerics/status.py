@@ -1,0 +1,23 @@
+"""How a kernel's search ended."""
+
+from metasim.errors import FitError
+
+CONVERGED, NOT_CONVERGED, RUNAWAY_VARIANCE, NOT_FINITE, SEPARATED, TOO_FEW, BAD_VARIANCE = range(7)
+
+_FAILURES = {
+    NOT_CONVERGED: ("not_converged", "the search for the maximum did not settle"),
+    RUNAWAY_VARIANCE: ("runaway_variance", "a variance grows without bound relative to the others"),
+    NOT_FINITE: ("not_finite", "the likelihood or the variance of the estimate is not a finite number"),
+    SEPARATED: ("separation", "the outcome is perfectly predicted, so the estimate is infinite"),
+    TOO_FEW: ("not_estimable", "too few studies have an estimate"),
+    BAD_VARIANCE: ("not_estimable", "a study's variance is not positive, or its correlations are impossible"),
+}
+
+
+def failure(status: int) -> FitError:
+    return FitError(*_FAILURES[status])
+
+
+def require(status: int) -> None:
+    if status != CONVERGED:
+        raise failure(status)
