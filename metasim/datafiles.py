@@ -23,7 +23,9 @@ def _delimited(path: Path) -> pd.DataFrame:
     names = rows[0][1] if rows else []
     for line, row in rows:
         if len(row) != len(names):
-            raise InputError(f"{path}, line {line}: {len(row)} values, but the header on line {rows[0][0]} has {len(names)}")
+            raise InputError(
+                f"{path}, line {line}: {len(row)} values, but the header on line {rows[0][0]} has {len(names)}"
+            )
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise InputError(f"{path}, line {rows[0][0]}: two columns are named '{repeated[0]}'")
     cells = pd.DataFrame([row for _, row in rows[1:]], columns=names, dtype=object)

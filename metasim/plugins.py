@@ -60,7 +60,9 @@ class PluginFunction:
             function = cls(str(path), name, path.read_bytes())
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
-        members = {key: value for key, value in vars(_module(function.path, function.source)).items() if callable(value)}
+        members = {
+            key: value for key, value in vars(_module(function.path, function.source)).items() if callable(value)
+        }
         if name not in members:
             raise InputError(f"{file}: {unknown('function', name, members)}")
         return function

@@ -24,7 +24,9 @@ def _continuous(measure: str, arms: list[np.ndarray]) -> tuple[np.ndarray, np.nd
     return g, 1 / n1 + 1 / n0 + g**2 / (2 * (n1 + n0))
 
 
-def _binary(measure: str, arms: list[np.ndarray], correction: float, drop_double_zero: bool) -> tuple[np.ndarray, np.ndarray]:
+def _binary(
+    measure: str, arms: list[np.ndarray], correction: float, drop_double_zero: bool
+) -> tuple[np.ndarray, np.ndarray]:
     events1, n1, events0, n0 = arms
     cells = np.array([events1, n1 - events1, events0, n0 - events0])
     if (cells < 0).any():

@@ -35,7 +35,9 @@ class Study:
             return np.nan, np.nan
         places = [(self.names[name], weight) for name, weight in weights.items()]
         variance = sum(a * b * self.covariance[i, j] for i, a in places for j, b in places)
-        return (sum(weight * self.estimates[at] for at, weight in places), variance) if variance > 0 else (np.nan, np.nan)
+        return (
+            (sum(weight * self.estimates[at] for at, weight in places), variance) if variance > 0 else (np.nan, np.nan)
+        )
 
 
 def _comparable(part: Design, solution: Solution) -> list[bool]:
@@ -47,7 +49,9 @@ def _comparable(part: Design, solution: Solution) -> list[bool]:
     shifted = {
         layout.terms[at]
         for at in range(skip, len(layout.names))
-        if layout.dummies[at] and not present[at - skip] and solution.model.entangled[at]
+        if layout.dummies[at]
+        and not present[at - skip]
+        and solution.model.entangled[at]
         and not (solution.model.infinite is not None and solution.model.infinite[at - skip])
         and part.columns[layout.n_random + at].any()
     }
@@ -68,12 +72,16 @@ def from_rows(options: MixedRegression, data: Dataset, study: str) -> tuple[tupl
         except FitError as error:
             studies.append(Study.failed(label, str(error)))
             continue
-        usable = {name: at for at, (name, kept) in enumerate(zip(names, _comparable(part, solution), strict=True)) if kept}
+        usable = {
+            name: at for at, (name, kept) in enumerate(zip(names, _comparable(part, solution), strict=True)) if kept
+        }
         reason = "separation" if solution.model.infinite is not None else ""
         studies.append(Study(label, usable, solution.estimates, solution.covariance, reason))
     if frame.rows is not None or len(design.rows) < frame.size:
         everyone = {label_of(value) for value in np.unique(data[study]).tolist()} - {"", "nan"}
-        studies += [Study.failed(label, "no complete row") for label in sorted(everyone - {own.label for own in studies})]
+        studies += [
+            Study.failed(label, "no complete row") for label in sorted(everyone - {own.label for own in studies})
+        ]
     return names, studies, frame.notes()
 
 
@@ -91,7 +99,11 @@ def _arm_estimates(formula: Formula, family: str, summaries: Summaries) -> tuple
     mean = mean_of(response)
     if formula.offsets:
         offset = formula.offsets[0].node
-        if family != "poisson" or len(formula.offsets) > 1 or not (isinstance(offset, Call) and offset.function == "log"):
+        if (
+            family != "poisson"
+            or len(formula.offsets) > 1
+            or not (isinstance(offset, Call) and offset.function == "log")
+        ):
             raise FitError("not_estimable", "its summaries cannot stand for this offset")
         return np.log(mean / mean_of(offset.arguments[0])), 1 / (n * mean)
     if family == "gaussian":

@@ -29,7 +29,9 @@ def critical_value(df: Any, level: float) -> np.ndarray:
     """The two-sided t quantile, which is slow enough to be worked out once for each distinct df."""
     distinct, places = np.unique(df, return_inverse=True)
     tail = (1 + level) / 2
-    return np.where(np.isinf(distinct), special.ndtri(tail), special.stdtrit(distinct, tail))[places].reshape(np.shape(df))
+    return np.where(np.isinf(distinct), special.ndtri(tail), special.stdtrit(distinct, tail))[places].reshape(
+        np.shape(df)
+    )
 
 
 def wald(estimate: Any, se: Any, df: Any, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -37,7 +39,9 @@ def wald(estimate: Any, se: Any, df: Any, level: float) -> tuple[np.ndarray, np.
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         half_width, ratio = critical_value(df, level) * se, -np.abs(np.divide(estimate, se))
         normal = np.isinf(df)
-        tail = special.ndtr(ratio) if np.all(normal) else np.where(normal, special.ndtr(ratio), special.stdtr(df, ratio))
+        tail = (
+            special.ndtr(ratio) if np.all(normal) else np.where(normal, special.ndtr(ratio), special.stdtr(df, ratio))
+        )
         return estimate - half_width, estimate + half_width, 2 * tail
 
 
@@ -72,7 +76,10 @@ class Fit:
     def term(self, term: str) -> dict[str, float]:
         """The estimate, se, df, low, high and p_value of a coefficient, a statistic or an expression over them."""
         found = self.score(parse_term(term))
-        figures = (*found[:3], *(w if own is None else own for own, w in zip(found[3:6], wald(*found[:3], self.level), strict=True)))
+        figures = (
+            *found[:3],
+            *(w if own is None else own for own, w in zip(found[3:6], wald(*found[:3], self.level), strict=True)),
+        )
         return {name: float(value) for name, value in zip(FIGURES, figures, strict=True)}
 
     def to_dict(self) -> dict[str, Any]:
@@ -147,7 +154,9 @@ class Fit:
 
     def _delta_method(self, term: Term) -> Estimate:
         """Coefficients and statistics are taken to be uncorrelated, as means and variances are under normality."""
-        parts = {name: self.contrast({name: 1.0}) if name in self._index else self.statistic(name) for name in term.names}
+        parts = {
+            name: self.contrast({name: 1.0}) if name in self._index else self.statistic(name) for name in term.names
+        }
         values = {name: part.estimate for name, part in parts.items()}
         coefficients, statistics = {}, {}
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):

@@ -19,7 +19,9 @@ class Mixed(MixedRegression):
     def conflicts(self) -> list[tuple[str, str]]:
         found = super().conflicts() + conflicts_of_test(self, self.test)
         if not self.formula.random:
-            found.append(("formula", "mixed needs a random term such as (1 | study); without one use method: one_stage"))
+            found.append(
+                ("formula", "mixed needs a random term such as (1 | study); without one use method: one_stage")
+            )
         if self.df in ("satterthwaite", "kenward_roger") and self.fitter in ("laplace", "quadrature"):
             found.append(("df", f"{self.df} needs a linear model; use fit: pql, or df: containment"))
         if self.df == "kenward_roger" and (self.fitter == "ml" or self.restricted is False):
@@ -33,5 +35,7 @@ class Mixed(MixedRegression):
         design = self.design(data)
         for block in design.layout.nesting.blocks:
             if block.n_groups < 2:
-                raise FitError("not_estimable", f"{block.group} has only one level, so its variance cannot be estimated")
+                raise FitError(
+                    "not_estimable", f"{block.group} has only one level, so its variance cannot be estimated"
+                )
         return RegressionFit(self, design, self.df, self.test)

@@ -41,7 +41,13 @@ def _estimate_of(name: str, figures: Any) -> Estimate:
         if key not in FIGURES:
             raise ValueError(f"{name}: {unknown('figure', key, FIGURES)}")
     found = Estimate(**{key: float(value) for key, value in figures.items() if value is not None})
-    if found.se < 0 or found.df <= 0 or not 0 <= (found.p_value or 0) <= 1 or (found.low or 0) > (found.high or 0) and None not in found[3:5]:
+    if (
+        found.se < 0
+        or found.df <= 0
+        or not 0 <= (found.p_value or 0) <= 1
+        or (found.low or 0) > (found.high or 0)
+        and None not in found[3:5]
+    ):
         raise ValueError(f"{name} has impossible figures: {figures}")
     return found
 
@@ -57,7 +63,9 @@ def _fit_of(result: Any) -> Fit:
             raise FitError("not_converged", "statsmodels reports no convergence")
         names = getattr(result.params, "index", None)
         names = [str(name) for name in (result.model.exog_names if names is None else names)]
-        return Fit(names, result.params, result.cov_params(), df=result.df_resid if getattr(result, "use_t", False) else np.inf)
+        return Fit(
+            names, result.params, result.cov_params(), df=result.df_resid if getattr(result, "use_t", False) else np.inf
+        )
     if not isinstance(result, Mapping):
         raise TypeError(f"return a dict of terms, a metasim.Fit or a statsmodels result, not {type(result).__name__}")
     whole = isinstance(result.get("terms"), Mapping)

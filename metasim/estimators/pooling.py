@@ -37,7 +37,13 @@ class PooledFit(Fit):
     """One data set, or with `bounds` a stack of them. Studies with a missing value are left out."""
 
     def __init__(
-        self, options: Pooling, names: Sequence[str], y: np.ndarray, v: np.ndarray, x: np.ndarray, bounds: np.ndarray | None = None
+        self,
+        options: Pooling,
+        names: Sequence[str],
+        y: np.ndarray,
+        v: np.ndarray,
+        x: np.ndarray,
+        bounds: np.ndarray | None = None,
     ) -> None:
         self._options, self._pick = options, 0 if bounds is None else slice(None)
         self._arguments = (
@@ -92,7 +98,9 @@ class PooledFit(Fit):
                 return self._prediction(tau2, freedom)
         if name == "q":
             return Estimate(q, np.nan, freedom, p_value=p_value)
-        return Estimate(p_value if name == "q_p_value" else self._figures[pooling.LOGLIK if name == "loglik" else pooling.STUDIES])
+        return Estimate(
+            p_value if name == "q_p_value" else self._figures[pooling.LOGLIK if name == "loglik" else pooling.STUDIES]
+        )
 
     @cached_property
     def _profile(self) -> tuple[Any, Any]:

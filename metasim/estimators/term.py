@@ -12,7 +12,19 @@ from metasim.expressions.pointwise import POINTWISE, number
 from metasim.expressions.scope import Scope
 from metasim.expressions.syntax import NEGATE, Call, Constant, Name, Node, names_in, show
 
-_STATISTICS = ("var", "cov", "cor", "icc", "tau2", "q", "q_p_value", "i2", "prediction", "n_studies", "n_failed_studies")
+_STATISTICS = (
+    "var",
+    "cov",
+    "cor",
+    "icc",
+    "tau2",
+    "q",
+    "q_p_value",
+    "i2",
+    "prediction",
+    "n_studies",
+    "n_failed_studies",
+)
 
 
 class _TermParser(Parser):
@@ -31,9 +43,15 @@ class _TermParser(Parser):
             return node
         parts = [part.name if isinstance(part, Name) else show(part) for part in node.arguments]
         if node.function in _STATISTICS:
-            return Name(f"{node.function}({', '.join(parts[:1] if node.function == 'var' and parts[1:] == ['Intercept'] else parts)})")
+            return Name(
+                f"{node.function}({', '.join(parts[:1] if node.function == 'var' and parts[1:] == ['Intercept'] else parts)})"
+            )
         if node.function in ("factor", "C", "as.factor"):
-            level = self.take().text if self.peek().kind in ("word", "number") and self.text[self.peek().start - 1] == ")" else ""
+            level = (
+                self.take().text
+                if self.peek().kind in ("word", "number") and self.text[self.peek().start - 1] == ")"
+                else ""
+            )
             return Name(f"factor({', '.join(parts)}){level}")
         return Name(show(node))
 

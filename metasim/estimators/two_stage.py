@@ -46,7 +46,11 @@ class TwoStage(MixedRegression, Pooling):
             return from_rows(self, data, self.study)
         names, studies, notes = from_rows(self, data, self.study) if data.n_rows else ((), [], [])
         published = from_summaries(self.formula, self.family, data.aggregate, data.arm)
-        return list(dict.fromkeys([*names, *(name for study in published for name in study.names)])), studies + published, notes
+        return (
+            list(dict.fromkeys([*names, *(name for study in published for name in study.names)])),
+            studies + published,
+            notes,
+        )
 
     def estimate(self, data: Dataset) -> Fit:
         names, studies, notes = data.shared(self._first_stage_key, lambda: self._first_stage(data))
@@ -106,6 +110,8 @@ class TwoStageFit(Fit):
 
     def to_dict(self) -> dict[str, Any]:
         result = super().to_dict()
-        result["variances"] = {f"tau2({name})": float(self.statistic(f"tau2({name})").estimate) for name in result["terms"]}
+        result["variances"] = {
+            f"tau2({name})": float(self.statistic(f"tau2({name})").estimate) for name in result["terms"]
+        }
         result["singular"] = self._main in result["terms"] and bool(self._pooled({self._main: 1.0}).singular)
         return result

@@ -39,7 +39,9 @@ class Frame:
     """Rows with a missing value are left out. With `within`, a predictor that a whole study lacks is held constant
     there instead, so that the study's own fit drops it."""
 
-    def __init__(self, formula: Formula, data: Dataset, extra: Sequence[Variable] = (), within: Variable | None = None) -> None:
+    def __init__(
+        self, formula: Formula, data: Dataset, extra: Sequence[Variable] = (), within: Variable | None = None
+    ) -> None:
         self.data = data
         needed = dict.fromkeys([*formula.response, *formula.offsets, *extra, *([within] if within else [])])
         self.values: dict[Variable, np.ndarray] = {}
@@ -51,7 +53,9 @@ class Frame:
                 if absent is not None and within and variable not in needed:
                     study = codes_of(self.values[within])[1]
                     uncollected = (np.bincount(study, ~absent) == 0)[study]
-                    filler = 0.0 if absent.all() or not self._is_factor(variable, values) else np.sort(values[~absent])[0]
+                    filler = (
+                        0.0 if absent.all() or not self._is_factor(variable, values) else np.sort(values[~absent])[0]
+                    )
                     values, absent = np.where(uncollected, filler, values), absent & ~uncollected
                 if absent is not None:
                     incomplete = absent if incomplete is None else incomplete | absent
@@ -112,7 +116,9 @@ class Frame:
                 parts.append([(name, codes, code) for code, name in enumerate(names)][reduced:])
             count = len(columns) + int(np.prod([len(part) for part in parts], dtype=float))
             if count * max(self.size, count) > limits.DESIGN_ENTRIES:
-                raise InputError(f"the model has {count:,} columns for {self.size:,} rows; is a number read as a factor?")
+                raise InputError(
+                    f"the model has {count:,} columns for {self.size:,} rows; is a number read as a factor?"
+                )
             for combination in product(*reversed(parts)):
                 name = ":".join(name for name, _, _ in reversed(combination)) or INTERCEPT
                 factors = [values if code is None else values == code for _, values, code in combination]

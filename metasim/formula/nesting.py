@@ -118,7 +118,9 @@ def nest(frame: Frame, random: Sequence[RandomTerm], within: np.ndarray | None, 
             parameters += len(part) * (len(part) + 1) // 2
             widths[tier] += len(part) * copies
             for number in range(copies):
-                columns += [effect.values if copy_codes is None else effect.values * (copy_codes == number) for effect in part]
+                columns += [
+                    effect.values if copy_codes is None else effect.values * (copy_codes == number) for effect in part
+                ]
     if within is not None:
         chain.append(within)
         counts.append(n_top)

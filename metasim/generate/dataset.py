@@ -113,7 +113,14 @@ class Dataset(Mapping[str, np.ndarray]):
 
     def unstack(self) -> list["Dataset"]:
         return [
-            Dataset({name: values[low:high] for name, values in self.columns.items()}, high - low, None, self.study, self.arm)
+            Dataset(
+                {name: values[low:high] for name, values in self.columns.items()},
+                high - low,
+                None,
+                self.study,
+                self.arm,
+                self.orders,
+            )
             for low, high in pairwise(self.starts.tolist())
         ]
 

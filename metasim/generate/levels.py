@@ -78,7 +78,11 @@ class Units(Scope):
         """A parent's value for each of its units."""
         if isinstance(value, tuple):
             return tuple(map(self.spread, value))
-        return np.repeat(value, self.counts) if isinstance(value, np.ndarray) and value.ndim and not self._only_children else value
+        return (
+            np.repeat(value, self.counts)
+            if isinstance(value, np.ndarray) and value.ndim and not self._only_children
+            else value
+        )
 
     def _position(self, bounds: np.ndarray) -> np.ndarray:
         return np.arange(1.0, self.size + 1) - np.repeat(bounds[:-1], np.diff(bounds))

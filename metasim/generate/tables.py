@@ -12,7 +12,9 @@ from metasim.generate.dataset import Dataset
 
 
 def _text(values: pd.Series) -> np.ndarray:
-    return np.array(["" if absent else label_of(value) for value, absent in zip(values, values.isna(), strict=True)], str)
+    return np.array(
+        ["" if absent else label_of(value) for value, absent in zip(values, values.isna(), strict=True)], str
+    )
 
 
 def dataset_of(table: Any) -> Dataset:
@@ -28,7 +30,14 @@ def dataset_of(table: Any) -> Dataset:
         if isinstance(values.dtype, pd.CategoricalDtype):
             orders[name] = [label_of(level) for level in values.cat.categories]
             columns[name] = _text(values)
-        elif pd.api.types.infer_dtype(values) in ("floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty"):
+        elif pd.api.types.infer_dtype(values) in (
+            "floating",
+            "integer",
+            "mixed-integer-float",
+            "boolean",
+            "decimal",
+            "empty",
+        ):
             too_long = pd.api.types.is_integer_dtype(values) and (values.abs() > 2**53).any()  # identifiers
             columns[name] = _text(values) if too_long else np.array(values.to_numpy(float, na_value=np.nan))
         else:

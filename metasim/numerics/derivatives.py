@@ -114,7 +114,14 @@ def slopes(done: Elimination, tiers: np.ndarray, cuts: np.ndarray, blocks: np.nd
 
 @kernel
 def _add_pair(
-    left: np.ndarray, right: np.ndarray, low: int, fixed: int, sign: float, diagonal: np.ndarray, weight: float, full: np.ndarray
+    left: np.ndarray,
+    right: np.ndarray,
+    low: int,
+    fixed: int,
+    sign: float,
+    diagonal: np.ndarray,
+    weight: float,
+    full: np.ndarray,
 ) -> float:
     """Add sign * left[a] . right[b] to a Q's diagonal, and to `full` where it has a weight. Returns the trace's share."""
     trace = 0.0
@@ -156,7 +163,9 @@ def curvatures(
                 if entries[e, 0] == k:
                     c, d = entries[e, 2], entries[e, 3]
                     left = _members(products[c], groups, group)
-                    add_products(gathered, own, own, above, left, _members(products[d], groups, group), own_cuts[s], 1.0)
+                    add_products(
+                        gathered, own, own, above, left, _members(products[d], groups, group), own_cuts[s], 1.0
+                    )
                     right = _members(vectors[d], groups, group)
                     add_products(gathered, own, above, fixed + size, left, right, own_cuts[s], 1.0)
             others = tier_of(first.carried, tiers, s)
@@ -176,7 +185,9 @@ def curvatures(
                         for i in range(tiers[u, WIDTH]):
                             for b in range(tiers[u, FIRST], tiers[u + 1, FIRST]):
                                 trace += dot(mine[i, b], theirs[i, b])
-                            trace += _add_pair(mine[i], theirs[i], tiers[u + 1, FIRST], fixed, -1.0, diagonal, weight, full)
+                            trace += _add_pair(
+                                mine[i], theirs[i], tiers[u + 1, FIRST], fixed, -1.0, diagonal, weight, full
+                            )
                 traces[k, other] += trace
         for other in range(k):
             traces[k, other] = traces[other, k]

@@ -26,7 +26,13 @@ class Elimination(NamedTuple):
 
 @kernel
 def _solve_tier(
-    raw: np.ndarray, own: np.ndarray, solved: np.ndarray, inverse: np.ndarray, factor: np.ndarray, first: int, ridge: float
+    raw: np.ndarray,
+    own: np.ndarray,
+    solved: np.ndarray,
+    inverse: np.ndarray,
+    factor: np.ndarray,
+    first: int,
+    ridge: float,
 ) -> tuple[float, int]:
     width, columns, nodes = own.shape
     square, scale = np.zeros((width, width, nodes)), np.empty(nodes)
@@ -210,7 +216,13 @@ def random_effects(done: Elimination, beta: np.ndarray, tiers: np.ndarray, cuts:
 
 @kernel
 def add_random_part(
-    target: np.ndarray, sign: float, columns: np.ndarray, effects: np.ndarray, start: int, tiers: np.ndarray, cuts: np.ndarray
+    target: np.ndarray,
+    sign: float,
+    columns: np.ndarray,
+    effects: np.ndarray,
+    start: int,
+    tiers: np.ndarray,
+    cuts: np.ndarray,
 ) -> None:
     """target += sign * Zb, over the tiers from `start` up."""
     for t in range(start, len(tiers) - 1):

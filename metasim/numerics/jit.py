@@ -12,7 +12,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -45,8 +45,6 @@ def _cache_folder() -> Path | None:
 
 
 CACHE = _cache_folder()
-on_compile: list[Callable[[], None]] = []
-"""Called whenever a kernel has to be compiled, so that a command can say why it waits."""
 
 
 class _OneAtATime(event.Listener):
@@ -64,15 +62,21 @@ class _OneAtATime(event.Listener):
 
 
 class _Announcer(event.Listener):
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self.callback = callback
+
     def on_start(self, _: Any) -> None:
-        for callback in on_compile:
-            callback()
+        self.callback()
 
     def on_end(self, _: Any) -> None:
         pass
 
 
-event.register("numba:compile", _Announcer())
+def announcing(callback: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Within this, `callback` is called whenever a kernel has to be compiled, so that a command can say why it waits."""
+    return event.install_listener("numba:compile", _Announcer(callback))
+
+
 if CACHE:
     event.register("numba:compiler_lock", _OneAtATime(CACHE))
 

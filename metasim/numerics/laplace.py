@@ -46,7 +46,9 @@ def smooth(
 
 
 @kernel
-def penalised(outcome: Outcome, fixed: np.ndarray, thresholds: np.ndarray, part: np.ndarray, dual: np.ndarray) -> tuple[float, np.ndarray]:
+def penalised(
+    outcome: Outcome, fixed: np.ndarray, thresholds: np.ndarray, part: np.ndarray, dual: np.ndarray
+) -> tuple[float, np.ndarray]:
     """The deviance of the rows plus the penalty, and the rows' terms."""
     predictor = np.empty(len(fixed))
     for i in range(len(fixed)):
@@ -74,7 +76,13 @@ def row_leverages(z: np.ndarray, done: Elimination, tiers: np.ndarray, cuts: np.
 
 @kernel
 def variance_gradient(
-    z: np.ndarray, score: np.ndarray, pull: np.ndarray, done: Elimination, tiers: np.ndarray, cuts: np.ndarray, blocks: np.ndarray
+    z: np.ndarray,
+    score: np.ndarray,
+    pull: np.ndarray,
+    done: Elimination,
+    tiers: np.ndarray,
+    cuts: np.ndarray,
+    blocks: np.ndarray,
 ) -> np.ndarray:
     """tr(V^-1 V_k) + (pull - score)' V_k score, where `pull` carries the mode's effect on the log-determinant."""
     first = slopes(done, tiers, cuts, blocks, np.empty(0, np.int64))

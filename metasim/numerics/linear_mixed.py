@@ -16,7 +16,17 @@ from metasim.numerics.elimination import Elimination, eliminate
 from metasim.numerics.jit import kernel
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, RUNAWAY_VARIANCE
 from metasim.numerics.tree import FIRST, cross_products
-from metasim.numerics.variances import GROUP, PARAMETER, RUNAWAY, SIZE, chart, covariance_factor, move, newton_step, place
+from metasim.numerics.variances import (
+    GROUP,
+    PARAMETER,
+    RUNAWAY,
+    SIZE,
+    chart,
+    covariance_factor,
+    move,
+    newton_step,
+    place,
+)
 
 
 class Problem(NamedTuple):

@@ -27,7 +27,12 @@ def weighted(table: np.ndarray, tau2: float, work: np.ndarray) -> tuple[float, f
         for i in range(k):
             w = 1 / (table[0, i] + tau2)
             wx = w * table[2, i]
-            total, information, product, second = total + w, information + wx * table[2, i], product + wx * table[1, i], second + wx * wx
+            total, information, product, second = (
+                total + w,
+                information + wx * table[2, i],
+                product + wx * table[1, i],
+                second + wx * wx,
+            )
         beta = product / information
         for i in range(k):
             residual = table[1, i] - beta * table[2, i]
@@ -151,7 +156,9 @@ def _between_variance(table: np.ndarray, mean_square: float, method: int, floor:
 
 
 @kernel
-def tabulate(y: np.ndarray, v: np.ndarray, x: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def tabulate(
+    y: np.ndarray, v: np.ndarray, x: np.ndarray, low: int, high: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The complete studies among rows low:high, as a table of v, y less its least-squares fit, and an orthonormal X.
 
     Also that X as combinations of the given one (a column of NaN for an aliased one), and the fit's coefficients.

@@ -66,7 +66,14 @@ def one_to_one(cuts: np.ndarray, nodes: int) -> bool:
 
 @kernel
 def add_products(
-    target: np.ndarray, first: int, low: int, high: int, left: np.ndarray, right: np.ndarray, cuts: np.ndarray, sign: float
+    target: np.ndarray,
+    first: int,
+    low: int,
+    high: int,
+    left: np.ndarray,
+    right: np.ndarray,
+    cuts: np.ndarray,
+    sign: float,
 ) -> None:
     """target[a, b, h] += sign * sum of left[first + a, g] * right[b, g] over the children g of h, for low <= b < high.
 
@@ -94,7 +101,13 @@ def add_products(
 
 @kernel
 def add_upwards(
-    buffer: np.ndarray, tiers: np.ndarray, cuts: np.ndarray, start: int, left: np.ndarray, right: np.ndarray, sign: float
+    buffer: np.ndarray,
+    tiers: np.ndarray,
+    cuts: np.ndarray,
+    start: int,
+    left: np.ndarray,
+    right: np.ndarray,
+    sign: float,
 ) -> None:
     """Add the products of two sets of columns to every tier from `start` up. `cuts[t]` splits them among tier t."""
     for t in range(start, len(tiers)):

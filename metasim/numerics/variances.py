@@ -120,7 +120,9 @@ def chart(values: np.ndarray, blocks: np.ndarray, gradient: np.ndarray, hessian:
                         own = first + place(j, j)
                         curvature[at, own] = curvature[own, at] = 2 * (root[j] + 1) * unit * slope
                         for other in range(j + 1, size):
-                            bend = np.sqrt((root[other] + 1) / (root[j] + 1)) * _along(gradient, first, u, i, other, size)
+                            bend = np.sqrt((root[other] + 1) / (root[j] + 1)) * _along(
+                                gradient, first, u, i, other, size
+                            )
                             curvature[at, first + place(other, j)] = speed * bend
                 slopes[at] = speed * slope
                 for c in range(size):

@@ -33,7 +33,9 @@ def is_singular(solution: Solution) -> bool:
     return any(roots[b, size - 1] <= 0 for b, size in enumerate(table[:, SIZE].tolist()))
 
 
-def components(layout: Layout, values: np.ndarray, bases: list[np.ndarray], scale: float, has_scale: bool) -> dict[str, float]:
+def components(
+    layout: Layout, values: np.ndarray, bases: list[np.ndarray], scale: float, has_scale: bool
+) -> dict[str, float]:
     rows = [row for row in layout.nesting.table.tolist() if row[GROUP] < 0]
     named, intercepts = {}, {}
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -48,7 +50,10 @@ def components(layout: Layout, values: np.ndarray, bases: list[np.ndarray], scal
                     named[f"cor({block.group}, {other}, {name})"] = matrix[i, j] / np.sqrt(matrix[i, i] * matrix[j, j])
     if layout.residual_levels:
         ratios = np.append(1.0, values[: len(layout.residual_levels) - 1])
-        return named | {f"var(residual, {level})": scale * ratio for level, ratio in zip(layout.residual_levels, ratios, strict=True)}
+        return named | {
+            f"var(residual, {level})": scale * ratio
+            for level, ratio in zip(layout.residual_levels, ratios, strict=True)
+        }
     if has_scale:
         named["var(residual)"] = scale
     if layout.family != "poisson":
@@ -79,7 +84,9 @@ class Components:
     def _slopes(self) -> dict[str, np.ndarray]:
         steps = 1e-6 * np.append(np.abs(self._point[:-1]) + 1e-3, 1.0)
         sides = [(self._at(self._point + step), self._at(self._point - step)) for step in np.diag(steps)]
-        return {name: np.array([above[name] - below[name] for above, below in sides]) / (2 * steps) for name in self.values}
+        return {
+            name: np.array([above[name] - below[name] for above, below in sides]) / (2 * steps) for name in self.values
+        }
 
     def variance(self, weights: Mapping[str, Any]) -> float:
         """Of a weighted sum of components, by the delta method."""

@@ -28,7 +28,9 @@ class Containment:
             self._raw, self._tiers, self._cuts = solution.random.problem[1:4]
         else:
             self._tiers, self._cuts = model.tree(model.rank + 1)
-            self._raw = cross_products(np.vstack([model.predictors, model.columns[0]]), self._tiers, self._cuts, NO_GRAM)
+            self._raw = cross_products(
+                np.vstack([model.predictors, model.columns[0]]), self._tiers, self._cuts, NO_GRAM
+            )
 
     @cached_property
     def _terms(self) -> list[tuple[Term, Term, list[int]]]:
@@ -36,7 +38,9 @@ class Containment:
         nesting, firsts = self._model.design.layout.nesting, self._tiers[:, FIRST].tolist()
         rows = [row for row in nesting.table.tolist() if row[GROUP] < 0]
         terms: dict[tuple[Term, Term], list[int]] = {}
-        for (_, size, tier, column, copies, _), block in sorted(zip(rows, nesting.blocks, strict=True), key=lambda pair: -pair[0][TIER]):
+        for (_, size, tier, column, copies, _), block in sorted(
+            zip(rows, nesting.blocks, strict=True), key=lambda pair: -pair[0][TIER]
+        ):
             for at, effect in enumerate(block.terms):
                 first = firsts[tier] + column + at
                 terms.setdefault((effect, block.variables), []).extend(range(first, first + size * copies, size))
@@ -52,7 +56,8 @@ class Containment:
 
     def freedom(self, fixed: Term) -> float:
         containing = [
-            at for at, (effect, group, _) in enumerate(self._terms)
+            at
+            for at, (effect, group, _) in enumerate(self._terms)
             if (_variables(fixed) <= _variables(effect, group) if fixed else not effect)
         ]
         contributions = [added for at in containing if (added := self._rank(at + 1) - self._rank(at)) > 0]

@@ -86,4 +86,6 @@ def generalised(design: Design, estimate_scale: bool = False) -> Solution:
         if freedom < 1:
             raise FitError("not_estimable", "no degrees of freedom are left for the scale")
         scale = float(np.sum(score**2 / np.maximum(weight, 1e-300)) / freedom)
-    return Solution(model, parameters, root, scale, None if estimate_scale else loglik + log_constant(model.outcome), predictor)
+    return Solution(
+        model, parameters, root, scale, None if estimate_scale else loglik + log_constant(model.outcome), predictor
+    )

@@ -49,9 +49,13 @@ class RegressionFit(Fit):
         self._infinite = [] if model.infinite is None else [names[at] for at in np.flatnonzero(model.infinite)]
         if not self.names:
             raise failure(SEPARATED) if self._infinite else FitError("not_estimable", "no coefficient has an estimate")
-        self.notes += design.layout.frame.notes([name for name in names if name not in self._index and name not in self._infinite])
+        self.notes += design.layout.frame.notes(
+            [name for name in names if name not in self._index and name not in self._infinite]
+        )
         if self._infinite:
-            self.notes.append(f"infinite, as they predict the outcome perfectly (separation): {', '.join(self._infinite)}")
+            self.notes.append(
+                f"infinite, as they predict the outcome perfectly (separation): {', '.join(self._infinite)}"
+            )
 
     @property
     def _working(self) -> WorkingModel:

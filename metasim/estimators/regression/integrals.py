@@ -113,7 +113,9 @@ class Laplace:
         in_variances = np.zeros_like(factor)
         in_variances[self.lower] = variance_gradient(self.z, score, pull, mode.done, self.tiers, self.cuts, self.table)
         in_factor = ((in_variances + in_variances.T) @ factor)[self.lower]
-        return mode.deviance + mode.done.log_determinant, np.concatenate([self.x @ (pull - 2 * score), in_cuts, in_factor])
+        return mode.deviance + mode.done.log_determinant, np.concatenate(
+            [self.x @ (pull - 2 * score), in_cuts, in_factor]
+        )
 
 
 class Quadrature(Laplace):

@@ -21,7 +21,9 @@ def integral(model: Model, n_thresholds: int, points: int) -> Laplace:
     return Laplace(model, n_thresholds) if points == 1 else Quadrature(model, n_thresholds, points)
 
 
-def hessian_columns(objective: Laplace, point: np.ndarray, gradient: np.ndarray, steps: Iterable[np.ndarray]) -> np.ndarray:
+def hessian_columns(
+    objective: Laplace, point: np.ndarray, gradient: np.ndarray, steps: Iterable[np.ndarray]
+) -> np.ndarray:
     """The Hessian times each step, by differences of the gradient."""
     answers = [objective(point + 1e-4 * step) for step in steps]
     if not all(np.isfinite(value) for value, _ in answers):
@@ -138,7 +140,9 @@ def marginal_likelihood(start: Solution, points: int) -> Solution:
     except np.linalg.LinAlgError:
         raise failure(NOT_FINITE) from None
     factor = objective.factor(point)
-    values = _lower(u * np.where(r > _ZERO, r, 0.0) @ u.T for r, u in _blocks(table, (factor @ factor.T)[objective.lower]))
+    values = _lower(
+        u * np.where(r > _ZERO, r, 0.0) @ u.T for r, u in _blocks(table, (factor @ factor.T)[objective.lower])
+    )
     covariance = 2 * scales @ np.linalg.pinv(hessian, 1e-7, hermitian=True) @ scales.T
     maximum = Maximum(objective, point, values, rounds.bases, covariance)
     return Solution(model, point[:size], root, 1.0, log_constant(objective.outcome) - value / 2, None, maximum)

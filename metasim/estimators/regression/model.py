@@ -63,7 +63,9 @@ class Model:
         """Rescale the random effects in place, and return each block's basis. A lone group's effects become zero."""
         bases = []
         firsts, nodes = tiers[:, FIRST].tolist(), tiers[:, NODES].tolist()
-        for _, size, tier, column, copies, _ in (row for row in self.design.layout.nesting.table.tolist() if row[GROUP] < 0):
+        for _, size, tier, column, copies, _ in (
+            row for row in self.design.layout.nesting.table.tolist() if row[GROUP] < 0
+        ):
             first, groups = firsts[tier] + column, nodes[tier] * copies
             if groups == 1:
                 self.columns[first : first + size] = 0
@@ -92,7 +94,9 @@ def prepare(design: Design, dropped: np.ndarray | None = None) -> Model:
     present[kept[:rank]] = True
     shift = -basis[rank, :size] if gaussian else 0.0
     columns = columns[: layout.n_random + count]
-    return Model(design, columns, rank, basis[:rank, :size].T, shift, present, None, entangled, gram, upper[:count, :count])
+    return Model(
+        design, columns, rank, basis[:rank, :size].T, shift, present, None, entangled, gram, upper[:count, :count]
+    )
 
 
 class RandomPart(Protocol):

@@ -110,5 +110,7 @@ class MixedRegression(Regression):
             return linear_mixed(design, self.fitter == "reml" and not unrestricted)
         start = generalised(design)
         if self.fitter in _PSEUDO_FITS:
-            return pseudo_likelihood(start, self.fitter == "mql", self.restricted is not False, self.scale == "estimated")
+            return pseudo_likelihood(
+                start, self.fitter == "mql", self.restricted is not False, self.scale == "estimated"
+            )
         return marginal_likelihood(start, self.n_points)

@@ -45,7 +45,9 @@ class Linearisation:
         model, tiers, cuts = self.model, self.tiers, self.cuts
         rows = working_rows(self.outcome, model.predictors, self.predictor, self.thresholds)
         raw = cross_products(rows, tiers, cuts, NO_GRAM)
-        problem = Problem(rows, raw, tiers, cuts, model.design.layout.nesting.table, NO_GROUPS, self.restricted, self.freedom)
+        problem = Problem(
+            rows, raw, tiers, cuts, model.design.layout.nesting.table, NO_GROUPS, self.restricted, self.freedom
+        )
         status, _, self.values, done = descend(problem, self.values)
         require(status)
         parameters = fixed_effects(done.root)

@@ -54,7 +54,9 @@ def score(options: Regression, null: Design, freed: np.ndarray) -> float:
     rows[at:-1] = np.roll(rows[at:-1], -1, axis=0)  # behind the thresholds
     if isinstance(random, WorkingModel):
         tiers, cuts = model.tree(len(solution.parameters) + 2, rows.shape[1] // model.n_rows)
-        problem = random.problem._replace(columns=rows, raw=cross_products(rows, tiers, cuts, NO_GRAM), tiers=tiers, cuts=cuts)
+        problem = random.problem._replace(
+            columns=rows, raw=cross_products(rows, tiers, cuts, NO_GRAM), tiers=tiers, cuts=cuts
+        )
         root = evaluate(problem, random.values)[1].root
     else:
         root = np.linalg.qr(rows.T, mode="r")

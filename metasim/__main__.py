@@ -1,0 +1,3 @@
+from metasim.cli import main
+
+main()

@@ -1,0 +1,25 @@
+"""The command line: parse, call, print. Commands import what they need, so that --help answers at once."""
+
+import os
+import signal
+import sys
+
+from metasim.errors import FitError, InputError
+
+
+def main() -> None:
+    """Exits 0 on success, 2 for the user's mistake, and 1 otherwise."""
+    from metasim.cli.commands import app
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):  # idle BLAS threads cost start-up time
+        os.environ.setdefault(name, "1")
+    try:
+        app(prog_name="metasim")
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)
+    except FitError as error:
+        sys.exit(f"The fit failed: {error}")
+    except OSError as error:
+        sys.exit(f"{error.filename or 'metasim'}: {error.strerror or error}")

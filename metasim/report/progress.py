@@ -1,0 +1,67 @@
+"""Messages and the progress bar, on standard error. A log file gets plain lines."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+
+from rich import progress as bars
+from rich.console import Console
+
+_LOG_INTERVAL = 30.0
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+class Progress:
+    def __init__(self, shown: bool) -> None:
+        self.shown, self.workers, self._told_of_compiling = shown, 1, False
+
+    def say(self, text: str) -> None:
+        if self.shown:
+            print(text, file=sys.stderr, flush=True)
+
+    def warn(self, text: str) -> None:
+        if self.shown:
+            self.say(f"Warning: {text}")
+        else:
+            warnings.warn(text, stacklevel=2)
+
+    def compiling(self) -> None:
+        if not self._told_of_compiling:
+            self._told_of_compiling = True
+            self.say("Compiling the estimators for this machine. This happens once, and takes up to a minute.")
+
+    @contextmanager
+    def bar(self, name: str, total: int) -> Iterator[Callable[[int, float], None]]:
+        """Gives a function of the replicates done and the seconds of work left."""
+        began = logged = time.monotonic()
+        columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
+        live = self.shown and total > 0 and sys.stderr.isatty()
+        display = bars.Progress(
+            *columns,
+            bars.TextColumn("{task.fields[left]}"),
+            console=Console(stderr=True),
+            transient=True,
+            disable=not live,
+        )
+        task = display.add_task(name, total=total, left="")
+
+        def advance(done: int, seconds: float) -> None:
+            nonlocal logged
+            left = f"about {duration(seconds / self.workers)} left"
+            display.update(task, completed=done, left=left)
+            if not live and time.monotonic() > logged + _LOG_INTERVAL:
+                logged = time.monotonic()
+                self.say(f"{name}: {done:,} of {total:,} replicates, {left}")
+
+        with display if live else nullcontext():
+            yield advance
+        workers = f"{self.workers} worker{'s' * (self.workers > 1)}"
+        took = f"ran {total:,} replicates in {duration(time.monotonic() - began)} on {workers}"
+        self.say(f"{name}: {took if total else 'everything is already computed'}.")

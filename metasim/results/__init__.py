@@ -1,0 +1,1 @@
+"""The Parquet store of replicates, and the performance measures made from it."""

@@ -1,0 +1,85 @@
+"""Results on their way between the workers, the store and the measures."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from metasim.results.columns import FIGURES
+
+Span = tuple[int, int]  # replicates from the first up to, but without, the second
+
+
+@dataclass(frozen=True)
+class Series:
+    """One estimator's answers about one estimand in one cell. The fingerprint changes with anything that defines them."""
+
+    fingerprint: str
+    cell: Mapping[str, Any]
+    estimator: str
+    estimand: str
+    failure_is_miss: bool = False
+
+
+@dataclass
+class Block:
+    """Consecutive replicates of a series."""
+
+    fingerprint: str
+    first: int
+    figures: np.ndarray  # [FIGURES, replicate]
+    singular: np.ndarray
+    kept: np.ndarray
+    failures: dict[int, tuple[str, str]]  # status and message, by position
+
+    @classmethod
+    def blank(cls, fingerprint: str, first: int, count: int) -> "Block":
+        return cls(
+            fingerprint, first, np.full((len(FIGURES), count), np.nan), np.zeros(count, bool), np.ones(count, bool), {}
+        )
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        offsets = np.cumsum([0, *map(len, blocks)]).tolist()
+        return cls(
+            blocks[0].fingerprint,
+            blocks[0].first,
+            np.concatenate([block.figures for block in blocks], axis=1),
+            np.concatenate([block.singular for block in blocks]),
+            np.concatenate([block.kept for block in blocks]),
+            {
+                offset + at: failure
+                for block, offset in zip(blocks, offsets, strict=False)
+                for at, failure in block.failures.items()
+            },
+        )
+
+    def __len__(self) -> int:
+        return len(self.kept)
+
+    @property
+    def span(self) -> Span:
+        return self.first, self.first + len(self)
+
+    def cut(self, span: Span) -> "Block":
+        low, high = max(span[0] - self.first, 0), max(span[1] - self.first, 0)
+        failures = {at - low: failure for at, failure in self.failures.items() if low <= at < high}
+        return Block(
+            self.fingerprint,
+            self.first + low,
+            self.figures[:, low:high],
+            self.singular[low:high],
+            self.kept[low:high],
+            failures,
+        )
+
+
+def gaps(span: Span, covered: Iterable[Span]) -> list[Span]:
+    """The parts of `span` that are not covered."""
+    start, found = span[0], []
+    for low, high in [*sorted(covered), (span[1], span[1])]:
+        if min(low, span[1]) > start:
+            found.append((start, min(low, span[1])))
+        start = max(start, high)
+    return found

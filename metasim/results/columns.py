@@ -1,0 +1,17 @@
+"""The columns of the results. They are a public contract."""
+
+FORMAT = 1
+FIGURES = ("truth", "estimate", "se", "df", "low", "high", "p_value")
+REPLICATE_COLUMNS = ("replicate", "estimator", "estimand", *FIGURES, "status", "message", "kept")
+COUNTS = ("n_replicates", "n_failed", "n_singular", "n_used")
+MEASURES = (
+    *("mean", "bias", "relative_bias", "emp_se", "model_se", "mean_se", "model_se_error", "mse", "rmse"),
+    *("coverage", "bias_eliminated_coverage", "rejection", "width"),
+)
+SUMMARY_COLUMNS = (
+    *("estimator", "estimand", "truth", *COUNTS),
+    *(name for measure in MEASURES for name in (measure, f"{measure}_mcse")),
+    "failures",
+)
+RESERVED = frozenset(REPLICATE_COLUMNS + SUMMARY_COLUMNS)
+OK, SINGULAR = "ok", "singular"

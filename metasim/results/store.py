@@ -1,0 +1,191 @@
+"""A run's folder on disk.
+
+`replicates/` holds the rows of the present scenario and no others. Rows that a change outdates move to `superseded/`,
+and come back if the change is undone. Every file is written elsewhere and renamed into place, so a reader never meets
+half of one.
+"""
+
+import json
+import os
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from filelock import FileLock, Timeout
+
+from metasim.errors import InputError
+from metasim.results.block import Block, Series, Span, gaps
+from metasim.results.columns import FORMAT
+from metasim.results.parts import DamagedPart, Part, Segment, factor_types, table_of, with_segments, write_table
+
+MANIFEST = "manifest.json"
+_SCRATCH = ".scratch"
+_ROWS_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True)
+class Manifest:
+    name: str
+    seed: int
+    replicates: int
+    level: float
+    versions: list[dict[str, str]]  # of the libraries, for each environment that has added rows
+    series: list[Series]
+
+    def text(self) -> str:
+        return json.dumps({"format": FORMAT, **asdict(self)}, indent=1, ensure_ascii=False) + "\n"
+
+    @classmethod
+    def read(cls, folder: Path) -> "Manifest":
+        path = folder / MANIFEST
+        try:
+            content = json.loads(path.read_text(encoding="utf-8"))
+            if content["format"] <= FORMAT:
+                series = [Series(**entry) for entry in content["series"]]
+                return cls(*(content[key] for key in ("name", "seed", "replicates", "level", "versions")), series)
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{folder}: this is not a run's folder, as it has no {MANIFEST}") from None
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{path}: the file is damaged; delete it and run the scenario again, which keeps the rows"
+            ) from None
+        raise InputError(f"{path}: format {content['format']} is from a newer metasim; this one reads up to {FORMAT}")
+
+
+def publish(folder: Path, target: Path, write: Callable[[Path], Any]) -> None:
+    """Make `target`, in a run's `folder`, appear whole or not at all."""
+    for needed in (folder / _SCRATCH, target.parent):
+        needed.mkdir(parents=True, exist_ok=True)
+    draft = folder / _SCRATCH / uuid.uuid4().hex
+    try:
+        write(draft)
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Hold the folder for one run. It must be new, empty, or a run's."""
+    try:
+        if (
+            folder.is_dir()
+            and not any((folder / own).exists() for own in (MANIFEST, _SCRATCH))
+            and any(folder.iterdir())
+        ):
+            raise InputError(f"{folder}: the folder holds other files; give --out a folder of the run's own")
+        (folder / _SCRATCH).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot make this folder: {error.strerror}") from None
+    with ExitStack() as stack:
+        try:
+            with suppress(NotImplementedError):  # a file system without locks
+                stack.enter_context(FileLock(folder / _SCRATCH / "lock", timeout=0))
+        except Timeout:
+            raise InputError(
+                f"{folder}: another run is using this folder; wait for it, or choose another --out"
+            ) from None
+        for leftover in (folder / _SCRATCH).glob("?" * 32):
+            leftover.unlink()
+        yield
+
+
+class Store:
+    def __init__(self, folder: Path, manifest: Manifest) -> None:
+        self.folder, self.manifest = folder, manifest
+        self.series = {series.fingerprint: series for series in manifest.series}
+
+    @cached_property
+    def types(self) -> dict[str, pa.DataType]:
+        return factor_types([series.cell for series in self.manifest.series])
+
+    def write_text(self, name: str, text: str) -> None:
+        publish(self.folder, self.folder / name, lambda draft: draft.write_text(text, encoding="utf-8"))
+
+    def _write(self, table: pa.Table, target: Path) -> None:
+        publish(self.folder, target, lambda draft: write_table(table, draft))
+
+    def _new_part(self, place: str) -> Path:
+        return self.folder / place / f"part-{uuid.uuid4().hex[:16]}.parquet"
+
+    def add(self, blocks: Sequence[Block]) -> None:
+        if blocks:
+            self._write(table_of(blocks, self.series, self.types), self._new_part("replicates"))
+
+    def _paths(self, place: str) -> list[Path]:
+        return sorted((self.folder / place).glob("part-*.parquet"))
+
+    def parts(self) -> list[Part]:
+        return [Part.open(path) for path in self._paths("replicates")]
+
+    def done(self) -> dict[str, list[Span]]:
+        spans = defaultdict(list)
+        for part in self.parts():
+            for segment in part.segments:
+                spans[segment.fingerprint].append(segment.span)
+        return spans
+
+    def _keep_only(self, rows: list[tuple[Segment, pa.Table]], target: Path) -> None:
+        if rows:
+            segments, tables = zip(*rows, strict=True)
+            self._write(with_segments(pa.concat_tables(tables), segments), target)
+        else:
+            target.unlink()
+
+    def set_aside_damaged(self) -> list[Path]:
+        """Read every part once, and move those that fail their checksums to `damaged/`."""
+        moved = []
+        for path in self._paths("replicates"):
+            try:
+                Part.open(path).read()
+            except DamagedPart:
+                (self.folder / "damaged").mkdir(exist_ok=True)
+                moved.append(path.replace(self.folder / "damaged" / path.name))
+        return moved
+
+    def reconcile(self) -> int:
+        """Make `replicates/` match the manifest, and return how many rows that outdates.
+
+        Rows are copied before they are removed, so an interruption loses none.
+        """
+        outdated = 0
+        for part in self.parts():
+            current = {s for s in part.segments if s.fingerprint in self.series and part.types == self.types}
+            if len(current) < len(part.segments):
+                rows = part.read()
+                self._keep_only([entry for entry in rows if entry[0] not in current], self._new_part("superseded"))
+                self._keep_only([entry for entry in rows if entry[0] in current], part.path)
+                outdated += sum(segment.length for segment in part.segments if segment.fingerprint not in self.series)
+        done = self.done()
+        for path in self._paths("superseded"):
+            with suppress(DamagedPart):
+                part, restored = Part.open(path), []
+                if blocks := part.blocks(self.series):
+                    for block in blocks:
+                        restored += [block.cut(span) for span in gaps(block.span, done[block.fingerprint])]
+                        done[block.fingerprint].append(block.span)
+                    self.add(restored)
+                    self._keep_only([entry for entry in part.read() if entry[0].fingerprint not in self.series], path)
+        return outdated
+
+    def each_series(self) -> Iterator[tuple[Series, list[Block]]]:
+        """The rows up to the manifest's replicate count, in order, with a bounded number in memory."""
+        parts, wanted = self.parts(), (1, self.manifest.replicates + 1)
+        step = max(1, _ROWS_AT_ONCE // self.manifest.replicates)
+        for start in range(0, len(self.manifest.series), step):
+            chosen = self.manifest.series[start : start + step]
+            found: dict[str, list[Block]] = {series.fingerprint: [] for series in chosen}
+            for part in parts:
+                for block in part.blocks(found):
+                    if block.first < wanted[1]:
+                        found[block.fingerprint].append(block.cut(wanted))
+            for series in chosen:
+                yield series, sorted(found.pop(series.fingerprint), key=lambda block: block.first)

@@ -1,0 +1,1 @@
+"""Planning a scenario's work, doing what is missing, and storing it."""

@@ -1,0 +1,142 @@
+"""Binding a scenario to one cell: its source of data and its estimators, with the cell's parameters filled in."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from metasim.errors import InputError, unknown
+from metasim.estimators.base import Estimator, OptionError
+from metasim.estimators.registry import build_estimator
+from metasim.estimators.term import Term, parse_term
+from metasim.expressions.evaluate import CONSTANTS, fold
+from metasim.expressions.pointwise import number
+from metasim.expressions.syntax import Constant, names_in
+from metasim.generate.levels import Level, Rule
+from metasim.generate.source import Source
+from metasim.generate.streams import cell_key
+from metasim.plugins import PluginFunction, keywords_of
+from metasim.runner.simulation import Competitor, Target
+from metasim.scenario.cells import Cell
+from metasim.scenario.mistakes import KeyPath, Mistakes
+from metasim.scenario.model import DataLevel, Definition, Entry, Scenario
+from metasim.scenario.references import parameter_names, study_level, substitute
+
+
+class Binder:
+    """Builds each distinct estimator once, however many cells share it."""
+
+    def __init__(self, scenario: Scenario, mistakes: Mistakes) -> None:
+        self.scenario, self.mistakes = scenario, mistakes
+        self._estimators: dict[str, Estimator | None] = {}
+        self._levels = () if isinstance(scenario.data, str) else scenario.data
+        self._labelled = parameter_names(scenario.grid, scenario.knobs, ()) - {d.names[0] for d in scenario.let}
+        self._variables = {name for level in self._levels for name in self._names(level)}
+        self._plugin = None
+        if isinstance(scenario.data, str):
+            with mistakes.at(("data",)):
+                self._plugin = PluginFunction.read(scenario.data, scenario.document.file.parent)
+
+    @staticmethod
+    def _names(level: DataLevel) -> list[str]:
+        return ["index", level.name, *(name for definition in level.variables for name in definition.names)]
+
+    def _rule(self, definition: Definition, cell: Cell, hidden: Collection[str]) -> Rule:
+        """`hidden` are the parameters that a variable of the same name has replaced."""
+        node = Constant(float("nan"))
+        with self.mistakes.at(definition.path, cell.label):
+            if definition.node is not None:
+                constants = {
+                    name: cell.constants[name]
+                    for name in names_in(definition.node)
+                    if name in cell.constants and name not in hidden
+                }
+                folded = fold(definition.node, constants)
+                for name in names_in(folded):
+                    if name in self._labelled and name not in hidden and name not in self._variables:
+                        raise InputError(f"'{name}' is set by other labels, but not by this cell's")
+                return Rule(folded, definition.path)
+        return Rule(node, definition.path)
+
+    def source(self, cell: Cell) -> Source:
+        scenario, levels, ipd = self.scenario, [], None
+        hidden: set[str] = set()
+        for level in self._levels:
+            count, variables = self._rule(level.count, cell, hidden), []
+            hidden |= {"index"} | ({level.name} - cell.constants.keys())
+            for definition in level.variables:
+                variables.append((definition.names, self._rule(definition, cell, hidden)))
+                hidden.update(definition.names)
+            levels.append(
+                Level(level.name, count, tuple(variables), level.weight and self._rule(level.weight, cell, hidden))
+            )
+            ipd = self._rule(level.ipd, cell, self._late_hidden(cell)) if level.ipd else ipd
+        study = study_level(self._levels).name if self._levels else "study"
+        key, arguments = cell_key(scenario.seed, cell.values), self._arguments(cell)
+        return Source(
+            key, tuple(levels), self._plugin, arguments, study, ipd, scenario.observed, scenario.reported, scenario.arm
+        )
+
+    def _late_hidden(self, cell: Cell) -> set[str]:
+        """For `ipd` and `sees`, which are evaluated after all the data."""
+        return self._variables - ({level.name for level in self._levels} & cell.constants.keys())
+
+    def _arguments(self, cell: Cell) -> Mapping[str, Any]:
+        if self._plugin is not None:
+            with self.mistakes.at(("data",), cell.label):
+                named, takes_any = keywords_of(self._plugin)
+                for name in (name for name, required in named.items() if required and name not in cell.parameters):
+                    raise InputError(
+                        f"the function's argument must be a parameter: {unknown('name', name, cell.parameters)}"
+                    )
+                return {name: value for name, value in cell.parameters.items() if takes_any or name in named}
+        return {}
+
+    def _estimator(self, path: KeyPath, entry: Entry, cell: Cell) -> Estimator | None:
+        given: dict[str, Any] = {"method": entry.method, **entry.options}
+        filled = {}
+        for option, value in given.items():
+            with self.mistakes.at((*path, option), cell.label):
+                filled[option] = value if option == "method" and ":" in value else substitute(value, cell.parameters)
+        key = repr((path, filled))
+        if key not in self._estimators and len(filled) == len(given):
+            self._estimators[key] = None
+            try:
+                options = {option: value for option, value in filled.items() if option != "method"}
+                self._estimators[key] = build_estimator(filled["method"], options, self.scenario.document.file.parent)
+            except OptionError as error:
+                for option, cause in error.mistakes:
+                    self.mistakes.add((*path, option), cause, cell.label if filled != given else "")
+        return self._estimators.get(key)
+
+    def _term(self, text: str, path: KeyPath, cell: Cell) -> Term | None:
+        with self.mistakes.at(path, cell.label if "$" in text else ""):
+            return parse_term(str(substitute(text, cell.parameters)))
+        return None
+
+    def _truth(self, definition: Definition | None, cell: Cell) -> Rule | None:
+        rule = definition and self._rule(definition, cell, CONSTANTS.keys() & self._variables)
+        if rule and isinstance(rule.node, Constant):
+            with self.mistakes.at(rule.path, cell.label):
+                number(rule.node.value)
+        return rule
+
+    def competitors(self, cell: Cell) -> list[Competitor]:
+        """Those without a mistake, each with every estimand that it does not turn down."""
+        estimands, found = self.scenario.estimands, []
+        truths = {name: self._truth(estimand.truth, cell) for name, estimand in estimands.items()}
+        for name, entry in self.scenario.estimators.items():
+            path, targets = ("estimators", name), []
+            for estimand in estimands:
+                text = entry.terms.get(estimand, estimands[estimand].term)
+                place = (*path, "terms", estimand) if estimand in entry.terms else ("estimands", estimand, "term")
+                if text and (term := self._term(text, place, cell)):
+                    targets.append(Target(estimand, term, truths[estimand]))
+            keep = self._term(entry.keep, (*path, "keep"), cell) if entry.keep else None
+            sees = entry.sees and self._rule(entry.sees, cell, self._late_hidden(cell))
+            if estimator := self._estimator(path, entry, cell):
+                found.append(Competitor(name, estimator, sees, keep, tuple(targets)))
+        return found
+
+    def static_columns(self) -> list[str] | None:
+        """Every column of the data, observed or not; None for a plug-in."""
+        names = [name for level in self._levels for name in [*self._names(level)[1:], *["ipd"] * bool(level.ipd)]]
+        return names or None

@@ -1,0 +1,172 @@
+"""One cell's work: draw replicates, fit them, and score the fits. This is what a worker runs."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from metasim.errors import FitError, InputError
+from metasim.estimators.base import Estimator
+from metasim.estimators.fit import Estimate, Fit, wald
+from metasim.estimators.term import Term
+from metasim.expressions.pointwise import is_true
+from metasim.expressions.syntax import Constant, Name
+from metasim.generate.dataset import Dataset
+from metasim.generate.levels import Rule
+from metasim.generate.source import Population, Source
+from metasim.generate.streams import stream
+from metasim.plugins import describe
+from metasim.results.block import Block, Span
+
+KEEP_NAMES = ("estimate", "se", "singular")
+_NO_TERM = ("not_estimable", "the term has no finite estimate")
+
+
+@dataclass(frozen=True)
+class Target:
+    """An estimand, as one estimator gives it."""
+
+    estimand: str
+    term: Term
+    truth: Rule | None
+    fingerprint: str = ""
+
+
+@dataclass(frozen=True)
+class Competitor:
+    name: str
+    estimator: Estimator
+    sees: Rule | None
+    keep: Term | None
+    targets: tuple[Target, ...]
+
+
+def _failure(error: Exception) -> tuple[str, str]:
+    if isinstance(error, FitError):
+        return "error" if error.status in ("ok", "singular") else str(error.status), str(error.message)
+    return "error", str(error) if isinstance(error, InputError) else describe(error)
+
+
+class _Sheet:
+    """A block being filled in. Wald limits are left to the end, when they cost one call."""
+
+    def __init__(self, target: Target, span: Span) -> None:
+        self.target, self.block = target, Block.blank(target.fingerprint, span[0], span[1] - span[0])
+        self.own = np.zeros((3, len(self.block)), bool)  # where the fit gave low, high or p_value itself
+
+    def enter(self, at: int | slice, fit: Fit, keep: Term | None) -> None:
+        found, figures = fit.score(self.target.term), self.block.figures
+        if keep:
+            self.block.kept[at] = is_true(keep.value({name: _value_of(name, found, fit) for name in keep.names}))
+        figures[1, at], figures[2, at], figures[3, at] = found[:3]
+        self.block.singular[at] = found.singular
+        for row, value in enumerate(found[3:6]):
+            if value is not None:
+                figures[4 + row, at], self.own[row, at] = value, True
+
+    def finish(self, level: float) -> Block:
+        block, figures = self.block, self.block.figures
+        figures[4:] = np.where(self.own, figures[4:], wald(*figures[1:4], level))
+        for at in np.flatnonzero(~np.isfinite(figures[1]) | np.isinf(figures[2])).tolist():
+            block.failures.setdefault(at, _NO_TERM)
+        failed = list(block.failures)
+        figures[1:, failed], block.singular[failed], block.kept[failed] = np.nan, False, False
+        return block
+
+
+def _value_of(name: str, found: Estimate, fit: Fit) -> np.ndarray:
+    value = getattr(found, name) if name in KEEP_NAMES else fit.score(Term(name, Name(name))).estimate
+    return np.asarray(value, float)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    label: str
+    source: Source
+    competitors: tuple[Competitor, ...]
+    level: float
+    batch: int = 1  # replicates drawn at once
+
+    def only(self, fingerprints: Collection[str]) -> "Simulation":
+        narrowed = (
+            replace(c, targets=tuple(t for t in c.targets if t.fingerprint in fingerprints)) for c in self.competitors
+        )
+        return replace(self, competitors=tuple(competitor for competitor in narrowed if competitor.targets))
+
+    def _wanted(self) -> set[str] | None:
+        needs = [competitor.estimator.columns() for competitor in self.competitors]
+        return None if None in needs else {name for need in needs for names in (need or {}).values() for name in names}
+
+    def run(self, span: Span) -> list[Block]:
+        sheets = [[_Sheet(target, span) for target in competitor.targets] for competitor in self.competitors]
+        wanted = self._wanted()
+        for first in range(*span, self.batch):
+            replicates = range(first, min(first + self.batch, span[1]))
+            with np.errstate(all="ignore"):
+                self._run_batch(self.source.draw(replicates), replicates, first - span[0], wanted, sheets)
+        return [sheet.finish(self.level) for own in sheets for sheet in own]
+
+    def _run_batch(
+        self,
+        population: Population,
+        replicates: range,
+        offset: int,
+        wanted: set[str] | None,
+        sheets: list[list[_Sheet]],
+    ) -> None:
+        places = slice(offset, offset + len(replicates))
+        views: dict[object, Dataset | list[Dataset]] = {}
+        singles: dict[object, list[Dataset]] = {}
+        for competitor, own in zip(self.competitors, sheets, strict=True):
+            for sheet in own:
+                if truth := sheet.target.truth:
+                    sheet.block.figures[0, places] = (
+                        truth.node.value if isinstance(truth.node, Constant) else population.truth(truth)
+                    )
+            key = competitor.sees and competitor.sees.node
+            if key not in views:
+                views[key] = population.view(competitor.sees, wanted)
+            view = views[key]
+            if isinstance(view, Dataset) and self._fit_stack(competitor, view, places, own):
+                continue
+            if key not in singles:
+                singles[key] = view.unstack() if isinstance(view, Dataset) else view
+            for at, (replicate, data) in enumerate(zip(replicates, singles[key], strict=True), offset):
+                self._fit_one(competitor, data, replicate, at, own)
+
+    def _fit_stack(self, competitor: Competitor, stack: Dataset, places: slice, sheets: Sequence[_Sheet]) -> bool:
+        """False if the data sets must be fitted one by one: also after an error, which then stays with its own replicate."""
+        try:
+            if not competitor.estimator.stacks(stack):
+                return False
+            fit = competitor.estimator.estimate(stack)
+            fit.level = self.level
+            for sheet in sheets:
+                sheet.enter(places, fit, competitor.keep)
+        except (FitError, InputError):
+            return False
+        for sheet in sheets:
+            sheet.block.failures.update({places.start + at: _failure(error) for at, error in fit.failures.items()})
+        return True
+
+    def fit(self, competitor: Competitor, data: Dataset, replicate: int) -> Fit:
+        if competitor.estimator.is_random():
+            data = replace(data, rng=stream(self.source.key, f"estimator {competitor.name}", replicate))
+        fit = competitor.estimator.estimate(data)
+        fit.level = self.level
+        return fit
+
+    def _fit_one(
+        self, competitor: Competitor, data: Dataset, replicate: int, at: int, sheets: Sequence[_Sheet]
+    ) -> None:
+        try:
+            fit = self.fit(competitor, data, replicate)
+        except Exception as error:
+            for sheet in sheets:
+                sheet.block.failures[at] = _failure(error)
+            return
+        for sheet in sheets:
+            try:
+                sheet.enter(at, fit, competitor.keep)
+            except Exception as error:
+                sheet.block.failures[at] = _failure(error)

@@ -1,0 +1,81 @@
+"""A scenario file together with the files that it extends, as one set of keys."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from metasim import bundled
+from metasim.errors import InputError
+from metasim.plugins import is_reference
+from metasim.scenario.mistakes import KeyPath, Places, located
+from metasim.scenario.yaml_files import read_yaml
+
+_MERGED_DEPTH = {"knobs": 3, "let": 1, "data": 2}
+
+
+@dataclass
+class Document:
+    content: dict[str, Any]
+    places: Places
+    file: Path
+
+
+def _anchored(reference: Any, file: Path) -> Any:
+    """A plug-in is found from the file that names it."""
+    if not is_reference(reference):
+        return reference
+    return str((file.parent / reference).absolute()) if not reference.startswith("~") else reference
+
+
+def _merge(base: Any, own: Any, depth: int, path: KeyPath, replaced: list[KeyPath]) -> Any:
+    if own is None and len(path) == 1:
+        return base
+    if not depth or not isinstance(base, dict) or not isinstance(own, dict):
+        replaced.append(path)
+        return own
+    merged = base | {key: _merge(base.get(key), value, depth - 1, (*path, key), replaced) for key, value in own.items()}
+    return {key: value for key, value in merged.items() if value is not None or key not in base}
+
+
+def _extend(base: Document, own: Document) -> Document:
+    content = {key: value for key, value in base.content.items() if key not in ("name", "description")}
+    replaced: list[KeyPath] = []
+    for key, value in own.content.items():
+        if key == "estimators" and isinstance(value, list) and all(isinstance(name, str) for name in value):
+            value = dict.fromkeys(value)
+        if key == "estimators" and isinstance(value, dict) and isinstance(content.get(key), dict):
+            replaced += [(key, name) for name, entry in value.items() if entry is not None]
+            for name in [name for name, entry in value.items() if entry is None and name not in content[key]]:
+                value[name] = Undefined(content[key])
+            content[key] = {name: content[key][name] if entry is None else entry for name, entry in value.items()}
+        else:
+            content[key] = _merge(content.get(key), value, _MERGED_DEPTH.get(key, 0), (key,), replaced)
+    gone = set(replaced)
+    kept = {path: place for path, place in base.places.items() if not any(path[:size] in gone for size in range(1, 5))}
+    return Document(content, kept | own.places, own.file)
+
+
+class Undefined(list[str]):
+    """Stands for an estimator listed without a definition that the extended file lacks too; holds those that it has."""
+
+
+def load_document(file: Path, chain: tuple[Path, ...] = ()) -> Document:
+    content, places = read_yaml(file)
+    if "data" in content:
+        content["data"] = _anchored(content["data"], file)
+    for entry in content["estimators"].values() if isinstance(content.get("estimators"), dict) else ():
+        if isinstance(entry, dict) and "method" in entry:
+            entry["method"] = _anchored(entry["method"], file)
+    own = Document(content, places, file)
+    if "extends" not in content:
+        return own
+    name, chain = content.pop("extends"), (*chain, file.resolve())
+    try:
+        if not isinstance(name, str):
+            raise InputError("this must name one template or file")
+        base = bundled.find("scenarios", name, file.parent)
+        if base.resolve() in chain:
+            raise InputError(f"{name} extends this file in turn")
+    except InputError as error:
+        raise InputError(located(places["extends",], ("extends",), str(error))) from None
+    return _extend(load_document(base, chain), own)

@@ -1,0 +1,80 @@
+"""A scenario, once its file has been understood."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from metasim.expressions.syntax import Node
+from metasim.scenario.document import Document
+from metasim.scenario.mistakes import KeyPath
+
+
+@dataclass(frozen=True)
+class Definition:
+    """An expression, the names that it sets, and its key in the file. `node` is None where it has a mistake."""
+
+    names: tuple[str, ...]
+    node: Node | None
+    path: KeyPath
+
+
+@dataclass(frozen=True)
+class Knob:
+    label: str | None  # the one chosen, unless the grid varies it
+    labels: Mapping[str, Mapping[str, Any]]
+    valid: Definition | None
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A level of a grid factor, with any parameters that it stands for."""
+
+    value: Any
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class DataLevel:
+    name: str
+    count: Definition
+    variables: tuple[Definition, ...]
+    weight: Definition | None
+    ipd: Definition | None
+
+
+@dataclass(frozen=True)
+class Estimand:
+    term: str
+    truth: Definition | None
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An estimator as the file gives it. Its texts may still hold $names."""
+
+    method: Any
+    options: Mapping[str, Any]
+    terms: Mapping[str, str]
+    sees: Definition | None
+    keep: str | None
+    failure_is_miss: bool
+
+
+@dataclass(frozen=True)
+class Scenario:
+    document: Document
+    name: str
+    seed: int
+    replicates: int
+    level: float
+    knobs: Mapping[str, Knob]
+    grid: Mapping[str, tuple[Choice, ...]]
+    exclude: tuple[Definition, ...]
+    let: tuple[Definition, ...]
+    data: tuple[DataLevel, ...] | str  # the levels, or a plug-in
+    observed: tuple[str, ...] | None
+    reported: tuple[str, ...] | None
+    arm: str
+    estimands: Mapping[str, Estimand]
+    estimators: Mapping[str, Entry]
