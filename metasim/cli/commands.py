@@ -122,3 +122,30 @@ def fit(
         result = metasim.fit(data, method, **options)
         figures = result.to_dict()
     _show([json.dumps(_finite(figures), indent=2)] if as_json else fit_lines(figures, result.level))
+
+
+@app.command()
+def reproduce(
+    paper: Annotated[
+        str, typer.Argument(help="A bundled paper (see 'metasim list'), a folder laid out like one, or 'all'.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where the runs go. [default: results/PAPER]")] = None,
+    replicates: Replicates = None,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help="Only this table of the paper.")] = None,
+    jobs: Jobs = None,
+    config: ConfigFile = None,
+) -> None:
+    """Run a paper's simulations, and set our figures beside the published ones."""
+    from metasim.report.comparison import comparison_lines
+    from metasim.report.progress import Progress
+    from metasim.runner.reproduce import Reproduction
+    from metasim.runner.run import settings
+    from metasim.scenario.paper import bundled_papers, read_paper
+
+    chosen, progress = settings(config, jobs, replicates), Progress(True)
+    for own in map(read_paper, bundled_papers() if paper == "all" else [paper]):
+        folder = out if out and paper != "all" else (out or Path("results")) / own.name
+        with _resumable():
+            comparison = Reproduction(own, folder, replicates, chosen, progress).run(table)
+        _show(comparison_lines(comparison, own.citation, own.remark))
+        _show([f"The comparison is in {folder / 'comparison.parquet'}"], error=True)

@@ -8,6 +8,7 @@ from metasim.errors import InputError, unknown
 from metasim.estimators.aggregate import Aggregate
 from metasim.estimators.base import Estimator, OptionError
 from metasim.estimators.mixed import Mixed
+from metasim.estimators.multivariate import Multivariate
 from metasim.estimators.one_stage import OneStage
 from metasim.estimators.plugin import Plugin
 from metasim.estimators.two_stage import TwoStage
@@ -18,6 +19,7 @@ METHODS: dict[str, type[Estimator]] = {
     "two_stage": TwoStage,
     "aggregate": Aggregate,
     "mixed": Mixed,
+    "multivariate": Multivariate,
 }
 
 

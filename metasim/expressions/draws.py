@@ -1,5 +1,6 @@
 """Random draws. Each data set in a scope draws from its own stream, so it is the same in any company."""
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 
@@ -16,7 +17,7 @@ _LARGEST_COUNT = 1e15
 
 def _require(what: str, value: Value, holds: Callable[[Value], Value], rule: str) -> Value:
     fine = holds(number(value))
-    if not np.all(fine):
+    if not (fine if isinstance(fine, bool) else fine.all()):
         culprit = float(np.broadcast_to(value, np.shape(fine))[~np.asarray(fine)][0])
         raise InputError(f"{what} must be {rule}, but is {'missing' if np.isnan(culprit) else label_of(culprit)}")
     return value
@@ -47,7 +48,7 @@ def count(what: str, value: Value) -> Value:
 
 def _location(what: str, value: Value) -> Value:
     """A unit's missing mean makes its draw missing; a mean that is missing for the whole cell is a mistake."""
-    return number(value) if np.ndim(number(value)) else _require(what, value, np.isfinite, "a number")
+    return value if np.ndim(number(value)) else _require(what, value, math.isfinite, "a number")
 
 
 def _standard(scope: Scope, method: Callable[..., object]) -> np.ndarray:
@@ -67,7 +68,10 @@ def _each(scope: Scope, method: Callable[..., Value], *parameters: Value) -> np.
 
 
 def normal(scope: Scope, mean: Value, sd: Value) -> Value:
-    return _location("the mean", mean) + _spread("the sd", sd) * _standard(scope, Generator.standard_normal)
+    values = _standard(scope, Generator.standard_normal)
+    values *= _spread("the sd", sd)
+    values += _location("the mean", mean)
+    return values
 
 
 def _range(low: Value, high: Value) -> Value:

@@ -48,8 +48,8 @@ SUMMARIES = ("mean", "sd", "var", "sum")
 
 def summarise(kind: str, values: np.ndarray, codes: np.ndarray, groups: int, weights: np.ndarray | None) -> np.ndarray:
     """A summary for each group, without the missing values. `weights` are frequencies."""
-    absent = np.isnan(values)
-    if absent.any():
+    if np.isnan(values @ values):
+        absent = np.isnan(values)
         values, codes, weights = values[~absent], codes[~absent], None if weights is None else weights[~absent]
 
     def total(x: np.ndarray) -> np.ndarray:

@@ -21,6 +21,8 @@ def is_text(value: Value) -> bool:
 
 
 def number(value: Value) -> Value:
+    if type(value) is float or (type(value) is np.ndarray and value.dtype.kind == "f"):
+        return value
     if isinstance(value, tuple):
         raise InputError("a list stands where a number is needed; pick an item with at(list, position)")
     if is_text(value):
@@ -85,8 +87,7 @@ def _among(value: Value, choices: Value) -> Value:
 
 
 def round_half_away(value: Value) -> Value:
-    whole = np.trunc(value)
-    return whole + np.trunc(2 * (value - whole))
+    return np.trunc(value + np.copysign(0.49999999999999994, value))  # the largest float below a half
 
 
 def _round(value: Value, digits: Value = 0.0) -> Value:

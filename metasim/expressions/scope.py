@@ -29,7 +29,7 @@ def crossed_codes(codes: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def owners(bounds: np.ndarray) -> np.ndarray:
     """For units split at `bounds`, the part that each is in."""
-    return np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    return np.arange(len(bounds) - 1).repeat(bounds[1:] - bounds[:-1])
 
 
 class Scope:

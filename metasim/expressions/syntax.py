@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 NAME = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*"
 
@@ -15,8 +15,7 @@ class Constant:
     value: Any
 
 
-@dataclass(frozen=True)
-class Name:
+class Name(NamedTuple):  # a tuple hashes quickly, and names are looked up for every replicate
     name: str
 
 

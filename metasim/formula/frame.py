@@ -1,5 +1,6 @@
 """A formula's variables on the complete rows of a data set, and the columns that its terms make of them."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from itertools import product
@@ -27,7 +28,7 @@ class Column(NamedTuple):
 
 def _absent(values: np.ndarray, label: str) -> np.ndarray | None:
     if not is_text(values):
-        if np.isfinite(np.add.reduce(values)):
+        if math.isfinite(values @ values):
             return None
         if np.isinf(values).any():
             raise FitError("not_finite", f"{label} has an infinite value")
@@ -66,7 +67,7 @@ class Frame:
             self.values = {variable: values[self.rows] for variable, values in self.values.items()}
         if not self.size:
             raise FitError("no_data", "no row is complete" if data.n_rows else "there are no participant data")
-        self._codes = data.cache if incomplete is None else {}
+        self._cache = data.cache if incomplete is None else {}
 
     @staticmethod
     def _is_factor(variable: Variable, values: np.ndarray) -> bool:
@@ -79,21 +80,18 @@ class Frame:
         return notes + ([f"dropped, as the earlier columns span them: {', '.join(aliased)}"] if aliased else [])
 
     def numbers(self, variable: Variable) -> np.ndarray:
-        values = self.values[variable]
-        if is_text(values):
-            raise InputError(f"{variable.label} must hold numbers, but holds text such as '{first_text(values)}'")
-        return values
+        return numbers(self.values[variable], variable.label)
 
     def levels(self, variable: Variable) -> tuple[np.ndarray, np.ndarray]:
         """The levels present, in order, and each row's place among them."""
         key = ("levels", variable.node)
-        if key not in self._codes:
+        if key not in self._cache:
             levels, codes = codes_of(self.values[variable])
             if isinstance(variable.node, Name) and (order := self.data.orders.get(variable.node.name)):
                 places = np.argsort([order.index(level) for level in levels])
                 levels, codes = levels[places], np.argsort(places)[codes]
-            self._codes[key] = levels, codes
-        return self._codes[key]
+            self._cache[key] = levels, codes
+        return self._cache[key]
 
     def groups(self, term: Term) -> np.ndarray:
         return reduce(crossed_codes, (self.levels(variable)[1] for variable in term))
@@ -103,31 +101,48 @@ class Frame:
         columns: list[Column] = []
         spanned = () in terms
         for at, term in enumerate(terms):
-            parts = []
+            reduced = {}
             for variable in term:
-                if not self._is_factor(variable, self.values[variable]):
-                    parts.append([(variable.label, self.values[variable], None)])
-                    continue
-                rest = set(term) - {variable}
-                reduced = any(rest <= set(earlier) for earlier in terms[:at]) if rest else spanned
-                spanned = spanned or not rest
+                if self._is_factor(variable, self.values[variable]):
+                    rest = set(term) - {variable}
+                    reduced[variable] = any(rest <= set(earlier) for earlier in terms[:at]) if rest else spanned
+                    spanned = spanned or not rest
+            if len(term) == 1 and not reduced:
+                columns.append(Column(term[0].label, term, self.values[term[0]], False))
+                continue
+            key = ("columns", term, *reduced.values())
+            if key not in self._cache:
+                self._cache[key] = self._products(term, reduced, len(columns))
+            columns += self._cache[key]
+        return columns
+
+    def _products(self, term: Term, reduced: dict[Variable, bool], earlier: int) -> list[Column]:
+        parts: list[list[tuple[str, np.ndarray, int | None]]] = []
+        for variable in term:
+            if variable in reduced:
                 levels, codes = self.levels(variable)
                 names = [variable.label + label_of(level) for level in levels.tolist()]
-                parts.append([(name, codes, code) for code, name in enumerate(names)][reduced:])
-            count = len(columns) + int(np.prod([len(part) for part in parts], dtype=float))
-            if count * max(self.size, count) > limits.DESIGN_ENTRIES:
-                raise InputError(
-                    f"the model has {count:,} columns for {self.size:,} rows; is a number read as a factor?"
-                )
-            for combination in product(*reversed(parts)):
-                name = ":".join(name for name, _, _ in reversed(combination)) or INTERCEPT
-                factors = [values if code is None else values == code for _, values, code in combination]
-                is_dummy = any(code is not None for _, _, code in combination)
-                columns.append(Column(name, term, reduce(np.multiply, factors) if factors else 1.0, is_dummy))
+                parts.append([(name, codes, code) for code, name in enumerate(names)][reduced[variable] :])
+            else:
+                parts.append([(variable.label, self.values[variable], None)])
+        count = earlier + math.prod(map(len, parts))
+        if count * max(self.size, count) > limits.DESIGN_ENTRIES:
+            raise InputError(f"the model has {count:,} columns for {self.size:,} rows; is a number read as a factor?")
+        columns = []
+        for combination in product(*reversed(parts)):
+            name = ":".join(name for name, _, _ in reversed(combination)) or INTERCEPT
+            factors = [values if code is None else values == code for _, values, code in combination]
+            columns.append(Column(name, term, reduce(np.multiply, factors) if factors else 1.0, bool(reduced)))
         return columns
 
 
-def first_text(values: np.ndarray) -> str:
+def numbers(values: np.ndarray, label: str) -> np.ndarray:
+    if is_text(values):
+        raise InputError(f"{label} must hold numbers, but holds text such as '{_first_text(values)}'")
+    return values
+
+
+def _first_text(values: np.ndarray) -> str:
     """The value that most likely made a column of numbers read as text."""
     for value in values.tolist():
         try:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from metasim import limits
 from metasim.errors import InputError
@@ -10,11 +11,10 @@ from metasim.expressions.parser import Parser
 from metasim.expressions.syntax import Call, Constant, Name, Node, names_in, show
 
 
-@dataclass(frozen=True)
-class Variable:
+class Variable(NamedTuple):
     label: str
-    node: Node = field(compare=False)
-    is_factor: bool = field(default=False, compare=False)
+    node: Node
+    is_factor: bool = False
 
 
 Term = tuple[Variable, ...]  # their product; () is the intercept

@@ -79,13 +79,13 @@ class Units(Scope):
         if isinstance(value, tuple):
             return tuple(map(self.spread, value))
         return (
-            np.repeat(value, self.counts)
+            value.repeat(self.counts)
             if isinstance(value, np.ndarray) and value.ndim and not self._only_children
             else value
         )
 
     def _position(self, bounds: np.ndarray) -> np.ndarray:
-        return np.arange(1.0, self.size + 1) - np.repeat(bounds[:-1], np.diff(bounds))
+        return np.arange(1.0, self.size + 1) - bounds[:-1].repeat(bounds[1:] - bounds[:-1])
 
     @cached_property
     def _index(self) -> np.ndarray:

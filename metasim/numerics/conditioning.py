@@ -3,10 +3,10 @@
 import numpy as np
 
 from metasim.numerics.dense import add_multiple, dot, solve_transposed, solve_upper
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import kernel, leaf
 
 
-@kernel
+@leaf
 def _spread(column: np.ndarray) -> float:
     mean = total = 0.0
     for i in range(len(column)):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import kernel, leaf
 
 
-@kernel
+@leaf
 def cholesky(matrix: np.ndarray, size: int) -> bool:
     """Overwrite the upper triangle of the leading block with R, where R'R is the block. False if that is not
     positive definite."""
@@ -23,7 +23,7 @@ def cholesky(matrix: np.ndarray, size: int) -> bool:
     return True
 
 
-@kernel
+@leaf
 def solve_transposed(upper: np.ndarray, vector: np.ndarray, size: int) -> None:
     """Overwrite b with the solution of R'x = b."""
     for i in range(size):
@@ -33,7 +33,7 @@ def solve_transposed(upper: np.ndarray, vector: np.ndarray, size: int) -> None:
         vector[i] = total / upper[i, i]
 
 
-@kernel
+@leaf
 def solve_upper(upper: np.ndarray, vector: np.ndarray, size: int) -> None:
     """Overwrite b with the solution of Rx = b."""
     for i in range(size - 1, -1, -1):
@@ -56,7 +56,7 @@ def invert_upper(upper: np.ndarray, size: int) -> np.ndarray:
     return inverse
 
 
-@kernel
+@leaf
 def dot(left: np.ndarray, right: np.ndarray) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -64,13 +64,13 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     return total
 
 
-@kernel
+@leaf
 def add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@kernel
+@leaf
 def diagonalise(matrix: np.ndarray, vectors: np.ndarray, first: int, size: int) -> None:
     """Jacobi rotations: make the symmetric `matrix[first:size, first:size]` diagonal, in falling order,
     and turn the same columns of `vectors` with it."""

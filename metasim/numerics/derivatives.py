@@ -16,7 +16,7 @@ import numpy as np
 
 from metasim.numerics.dense import dot
 from metasim.numerics.elimination import Elimination, carry
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import helper, kernel, leaf
 from metasim.numerics.tree import FIRST, NODES, PLACE, WIDTH, add_products, add_upwards, tier_of
 from metasim.numerics.variances import COLUMN, COPIES, GROUP, PARAMETER, SIZE, TIER, place
 
@@ -30,7 +30,7 @@ class Slopes(NamedTuple):
     root: np.ndarray  # S_k
 
 
-@kernel
+@helper
 def _entries(blocks: np.ndarray) -> np.ndarray:
     count = 0
     for b in range(len(blocks)):
@@ -51,7 +51,7 @@ def _entries(blocks: np.ndarray) -> np.ndarray:
     return entries
 
 
-@kernel
+@helper
 def _members(vectors: np.ndarray, groups: np.ndarray, group: int) -> np.ndarray:
     """The nodes in a residual group; all of them for group -1."""
     if group < 0:
@@ -69,7 +69,7 @@ def _members(vectors: np.ndarray, groups: np.ndarray, group: int) -> np.ndarray:
     return chosen
 
 
-@kernel
+@helper
 def _member_cuts(cuts: np.ndarray, tiers: np.ndarray, groups: np.ndarray, group: int) -> np.ndarray:
     if group < 0:
         return cuts
@@ -83,7 +83,7 @@ def _member_cuts(cuts: np.ndarray, tiers: np.ndarray, groups: np.ndarray, group:
     return chosen
 
 
-@kernel
+@helper
 def slopes(done: Elimination, tiers: np.ndarray, cuts: np.ndarray, blocks: np.ndarray, groups: np.ndarray) -> Slopes:
     top = len(tiers) - 1
     carried, direct = done.reduced.copy(), np.zeros(len(done.reduced))
@@ -112,7 +112,7 @@ def slopes(done: Elimination, tiers: np.ndarray, cuts: np.ndarray, blocks: np.nd
     return Slopes(entries, carried, direct, sums, traces, root)
 
 
-@kernel
+@leaf
 def _add_pair(
     left: np.ndarray,
     right: np.ndarray,

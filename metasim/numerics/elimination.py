@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from metasim.numerics.dense import solve_upper
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import helper, kernel, leaf
 from metasim.numerics.tree import FIRST, NODES, WIDTH, add_upwards, one_to_one, tier_of
 
 
@@ -24,7 +24,7 @@ class Elimination(NamedTuple):
     rank: int  # the pivots that are not zero, the response's apart
 
 
-@kernel
+@helper
 def _solve_tier(
     raw: np.ndarray,
     own: np.ndarray,
@@ -128,7 +128,7 @@ def eliminate(raw: np.ndarray, tiers: np.ndarray, cuts: np.ndarray, factor: np.n
     return Elimination(reduced, solved, inverse, root, log_determinant, rank)
 
 
-@kernel
+@leaf
 def subtract_spread(
     target: np.ndarray, low: int, high: int, source: np.ndarray, by: np.ndarray, cuts: np.ndarray
 ) -> None:
@@ -146,7 +146,7 @@ def subtract_spread(
                     target[b, g] -= source[g] * weight
 
 
-@kernel
+@helper
 def carry(
     vectors: np.ndarray, direct: np.ndarray, start: int, done: Elimination, tiers: np.ndarray, cuts: np.ndarray
 ) -> None:

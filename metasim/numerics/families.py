@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from metasim.numerics.dense import add_multiple, cholesky, dot, solve_transposed, solve_upper
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import kernel, leaf
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, SEPARATED
 
 BINOMIAL, POISSON, ORDINAL = range(3)
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     offset: np.ndarray
 
 
-@kernel
+@leaf
 def _logistic(x: float) -> tuple[float, float]:
     """expit(x) and 1 - expit(x), each to full precision."""
     small = np.exp(-abs(x))
@@ -31,7 +31,7 @@ def _logistic(x: float) -> tuple[float, float]:
     return (large, small * large) if x >= 0 else (small * large, large)
 
 
-@kernel
+@leaf
 def _cut(thresholds: np.ndarray, j: int) -> float:
     return -np.inf if j < 0 else 0.0 if j == 0 else np.inf if j > len(thresholds) else thresholds[j - 1]
 

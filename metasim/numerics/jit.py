@@ -19,7 +19,9 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from filelock import FileLock
-from numba.core import event, types
+from llvmlite import binding
+from numba.core import cgutils, event, types
+from numba.extending import intrinsic
 from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -45,6 +47,10 @@ def _cache_folder() -> Path | None:
 
 
 CACHE = _cache_folder()
+
+# Our loops are short, so LLVM's unrolling only slows them; without it, compiling also takes half as long.
+for _option in ("-force-vector-interleave=1", "-unroll-runtime=false"):
+    binding.set_option("", _option)
 
 
 class _OneAtATime(event.Listener):
@@ -81,13 +87,12 @@ if CACHE:
     event.register("numba:compiler_lock", _OneAtATime(CACHE))
 
 
-def kernel(function: Function) -> Function:
+def _compiled(function: Function, **options: bool) -> Function:
     """Compile on first use. Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning."""
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE or "")
     try:
-        compiled = numba.njit(
-            cache=CACHE is not None, error_model="numpy", fastmath={"reassoc", "contract"}, no_cfunc_wrapper=True
-        )(function)
+        common = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+        compiled = numba.njit(cache=CACHE is not None, **common, **options)(function)
     finally:
         numba.config.CACHE_DIR = previous
     if hasattr(compiled, "get_call_template"):
@@ -95,3 +100,36 @@ def kernel(function: Function) -> Function:
         template = compiled.get_call_template
         compiled.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
     return cast(Function, compiled)
+
+
+def kernel(function: Function) -> Function:
+    """A compiled function that Python may call."""
+    return _compiled(function)
+
+
+def helper(function: Function) -> Function:
+    """One that only compiled functions may call, which saves compiling its conversions."""
+    return _compiled(function, no_cpython_wrapper=True)
+
+
+def leaf(function: Function) -> Function:
+    """A helper that neither makes nor returns an array, and so needs no reference counts."""
+    return _compiled(function, no_cpython_wrapper=True, _nrt=False)
+
+
+@intrinsic
+def small_matrix(_: Any, shape: Any) -> Any:
+    """For compiled code: a square matrix with a row for each item of a tuple. It lies on the stack, where the compiler
+    can keep it in registers, so it must not leave the function that makes it."""
+    kind, size = types.Array(types.float64, 2, "C"), len(shape)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        constants = [context.get_constant(types.intp, value) for value in (size, size, 8 * size, 8)]
+        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), size=size * size)
+        context.populate_array(
+            array, data=data, shape=constants[:2], strides=constants[2:], itemsize=constants[3], meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(shape), generate

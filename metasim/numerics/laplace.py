@@ -14,11 +14,11 @@ from metasim.numerics.dense import dot
 from metasim.numerics.derivatives import slopes
 from metasim.numerics.elimination import Elimination, add_random_part, carry, eliminate, random_effects
 from metasim.numerics.families import Outcome, row_terms
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import helper, kernel
 from metasim.numerics.tree import FIRST, NODES, cross_products
 
 
-@kernel
+@helper
 def _whitened(z: np.ndarray, curvature: np.ndarray, response: np.ndarray) -> np.ndarray:
     """sqrt(W) Z, then `response` / sqrt(W)."""
     width, n = z.shape

@@ -8,7 +8,7 @@ import numpy as np
 
 from metasim.numerics.conditioning import condition
 from metasim.numerics.dense import cholesky, dot, invert_upper, solve_transposed, solve_upper
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import helper, kernel, leaf
 from metasim.numerics.status import BAD_VARIANCE, CONVERGED, NOT_FINITE, TOO_FEW
 
 METHODS = ("fixed", "dl", "dl2", "pm", "sj", "he", "reml", "ml")
@@ -17,7 +17,7 @@ FIXED, DL, DL2, PM, SJ, HE, REML, ML = range(8)
 TAU2, Q, RESIDUAL_Q, STUDIES, FREEDOM, TYPICAL_VARIANCE, LOGLIK, TAU2_LOW, TAU2_HIGH = range(9)
 
 
-@kernel
+@leaf
 def weighted(table: np.ndarray, tau2: float, work: np.ndarray) -> tuple[float, float, float, float]:
     """Q, y'PPy, tr(P) and tr(W). `table` has the rows v, y, X. `work` is left with X'WX's Cholesky factor, then beta."""
     p, k = len(table) - 2, table.shape[1]
@@ -67,7 +67,7 @@ def weighted(table: np.ndarray, tau2: float, work: np.ndarray) -> tuple[float, f
     return q, square, trace, total
 
 
-@kernel
+@leaf
 def _deviance(table: np.ndarray, tau2: float, restricted: bool, work: np.ndarray) -> float:
     deviance = weighted(table, tau2, work)[0]
     for i in range(table.shape[1]):
@@ -77,14 +77,14 @@ def _deviance(table: np.ndarray, tau2: float, restricted: bool, work: np.ndarray
     return deviance
 
 
-@kernel
+@leaf
 def _rise(table: np.ndarray, tau2: float, restricted: bool, work: np.ndarray) -> float:
     """Positive where the likelihood rises with tau2; linear in tau2 when the variances are equal."""
     _, square, trace, total = weighted(table, tau2, work)
     return 1 - (trace if restricted else total) / square
 
 
-@kernel
+@leaf
 def likeliest(table: np.ndarray, restricted: bool, work: np.ndarray) -> float:
     """The global maximum. Unequal variances can give several, so every fall in a scan of log(v_min + tau2) is refined."""
     p, k = len(table) - 2, table.shape[1]
@@ -119,7 +119,7 @@ def likeliest(table: np.ndarray, restricted: bool, work: np.ndarray) -> float:
     return max(best, 0.0)
 
 
-@kernel
+@leaf
 def _matching(table: np.ndarray, target: float, work: np.ndarray) -> float:
     """The tau2 at which Q equals `target`, or 0. 1/Q is concave and nearly linear, so Newton's steps rise to it."""
     tau2 = 0.0
@@ -131,7 +131,7 @@ def _matching(table: np.ndarray, target: float, work: np.ndarray) -> float:
     return tau2
 
 
-@kernel
+@leaf
 def _between_variance(table: np.ndarray, mean_square: float, method: int, floor: float, work: np.ndarray) -> float:
     p, k = len(table) - 2, table.shape[1]
     tau2 = 0.0
@@ -155,7 +155,7 @@ def _between_variance(table: np.ndarray, mean_square: float, method: int, floor:
     return tau2
 
 
-@kernel
+@helper
 def tabulate(
     y: np.ndarray, v: np.ndarray, x: np.ndarray, low: int, high: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

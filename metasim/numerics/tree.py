@@ -11,7 +11,7 @@ the response, which belong to the root. Rows are sorted so that every group is a
 
 import numpy as np
 
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import helper, kernel, leaf
 
 FIRST, WIDTH, NODES, PLACE = range(4)
 
@@ -45,18 +45,18 @@ def plant(heads: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return tiers, cuts
 
 
-@kernel
+@leaf
 def buffer_size(tiers: np.ndarray) -> int:
     return tiers[0, PLACE] + tiers[0, WIDTH] * (tiers[-1, FIRST] + tiers[-1, WIDTH]) * tiers[0, NODES]
 
 
-@kernel
+@helper
 def tier_of(buffer: np.ndarray, tiers: np.ndarray, t: int) -> np.ndarray:
     width, columns, nodes = tiers[t, WIDTH], tiers[-1, FIRST] + tiers[-1, WIDTH], tiers[t, NODES]
     return buffer[tiers[t, PLACE] : tiers[t, PLACE] + width * columns * nodes].reshape((width, columns, nodes))
 
 
-@kernel
+@leaf
 def one_to_one(cuts: np.ndarray, nodes: int) -> bool:
     same = True
     for h in range(nodes + 1):
@@ -64,7 +64,7 @@ def one_to_one(cuts: np.ndarray, nodes: int) -> bool:
     return same
 
 
-@kernel
+@leaf
 def add_products(
     target: np.ndarray,
     first: int,
@@ -99,7 +99,7 @@ def add_products(
                     target[column - first, row, h] = target[a, b, h]
 
 
-@kernel
+@helper
 def add_upwards(
     buffer: np.ndarray,
     tiers: np.ndarray,

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from metasim.numerics.dense import cholesky, diagonalise, dot, solve_transposed, solve_upper
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import helper, kernel, leaf
 
 PARAMETER, SIZE, TIER, COLUMN, COPIES, GROUP = range(6)
 RUNAWAY = 1e12
@@ -32,7 +32,7 @@ class Chart(NamedTuple):
     lowest: np.ndarray  # the step at which a coordinate meets the boundary
 
 
-@kernel
+@leaf
 def place(i: int, j: int) -> int:
     """Where entry (i, j) of a symmetric matrix is in its lower triangle."""
     return i * (i + 1) // 2 + j if i >= j else j * (j + 1) // 2 + i
@@ -60,7 +60,7 @@ def spectrum(values: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, np.nda
     return vectors, roots
 
 
-@kernel
+@helper
 def covariance_factor(values: np.ndarray, blocks: np.ndarray, firsts: np.ndarray) -> np.ndarray:
     """L with LL' = G, over all the random-effect columns. `firsts` holds each tier's first column."""
     vectors, roots = spectrum(values, blocks)
@@ -76,7 +76,7 @@ def covariance_factor(values: np.ndarray, blocks: np.ndarray, firsts: np.ndarray
     return factor
 
 
-@kernel
+@leaf
 def _along(gradient: np.ndarray, first: int, vectors: np.ndarray, i: int, j: int, size: int) -> float:
     """The slope along (u_i u_j' + u_j u_i') / 2."""
     total = 0.0
@@ -137,7 +137,7 @@ def chart(values: np.ndarray, blocks: np.ndarray, gradient: np.ndarray, hessian:
     return Chart(vectors, roots, jacobian, slopes, curvature, lowest)
 
 
-@kernel
+@helper
 def newton_step(here: Chart) -> tuple[np.ndarray, bool]:
     """The step that minimises the quadratic model within the boundary, and whether that model was convex as it stood."""
     k = len(here.gradient)
@@ -175,7 +175,7 @@ def newton_step(here: Chart) -> tuple[np.ndarray, bool]:
     return step, ridge == least
 
 
-@kernel
+@helper
 def move(here: Chart, blocks: np.ndarray, step: np.ndarray, length: float) -> np.ndarray:
     """The parameters at `length * step` in the chart."""
     values, column = np.zeros(len(step)), np.empty(here.roots.shape[1])

@@ -83,3 +83,13 @@ def gaps(span: Span, covered: Iterable[Span]) -> list[Span]:
             found.append((start, min(low, span[1])))
         start = max(start, high)
     return found
+
+
+def without_repeats(blocks: Iterable[Block]) -> list[Block]:
+    """In order, and with each replicate once, even if someone has copied a part."""
+    found: list[Block] = []
+    for block in sorted(blocks, key=lambda block: block.span):
+        reached = found[-1].span[1] if found else block.first
+        if block.span[1] > reached:
+            found.append(block if block.first >= reached else block.cut((reached, block.span[1])))
+    return found

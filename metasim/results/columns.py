@@ -3,14 +3,18 @@
 FORMAT = 1
 FIGURES = ("truth", "estimate", "se", "df", "low", "high", "p_value")
 REPLICATE_COLUMNS = ("replicate", "estimator", "estimand", *FIGURES, "status", "message", "kept")
-COUNTS = ("n_replicates", "n_failed", "n_singular", "n_used")
+COUNTS = ("n_replicates", "n_failed", "n_singular", "n_used", "n_wild")
 MEASURES = (
     *("mean", "bias", "relative_bias", "emp_se", "model_se", "mean_se", "model_se_error", "mse", "rmse"),
-    *("coverage", "bias_eliminated_coverage", "rejection", "width"),
+    *("coverage", "bias_eliminated_coverage", "rejection", "width", "median_bias"),
 )
+# Against the reference estimator, on the replicates that both use.
+PAIRED = ("precision_gain", "relative_efficiency", "distance", "coverage_difference", "mse_difference")
 SUMMARY_COLUMNS = (
     *("estimator", "estimand", "truth", *COUNTS),
     *(name for measure in MEASURES for name in (measure, f"{measure}_mcse")),
+    "n_paired",
+    *(name for measure in PAIRED for name in (measure, f"{measure}_mcse")),
     "failures",
 )
 RESERVED = frozenset(REPLICATE_COLUMNS + SUMMARY_COLUMNS)

@@ -10,9 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from metasim.errors import InputError
-from metasim.results.block import Block
 from metasim.results.columns import REPLICATE_COLUMNS
-from metasim.results.measures import performance
+from metasim.results.measures import summary_rows
 from metasim.results.parts import DamagedPart, factor_columns, table_of
 from metasim.results.store import Manifest, Store, publish
 
@@ -27,7 +26,9 @@ class Results:
     def replicates(self) -> pd.DataFrame:
         """The rows behind the summary, in its order."""
         store = Store(self.folder, Manifest.read(self.folder))
-        tables = [table_of(blocks, store.series, store.types) for _, blocks in store.each_series() if blocks]
+        tables = [
+            table_of(blocks, store.series, store.types) for cell in store.each_cell() for _, blocks in cell if blocks
+        ]
         return (
             pa.concat_tables(tables).to_pandas() if tables else pd.DataFrame(columns=[*store.types, *REPLICATE_COLUMNS])
         )
@@ -35,10 +36,7 @@ class Results:
 
 def write_summary(store: Store) -> Results:
     level = store.manifest.level
-    rows = [
-        performance(Block.joined(blocks or [Block.blank("", 1, 0)]), level, series.failure_is_miss)
-        for series, blocks in store.each_series()
-    ]
+    rows = [row for cell in store.each_cell() for row in summary_rows(cell, level, store.manifest.reference)]
     measures = {
         name: pa.array(
             [row[name] for row in rows],

@@ -5,12 +5,13 @@ means by the delta method.
 """
 
 from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from metasim.results.block import Block
-from metasim.results.columns import MEASURES
+from metasim.results.block import Block, Series
+from metasim.results.columns import MEASURES, PAIRED
 
 Measure = tuple[float, float]
 _NONE = (np.nan, np.nan)
@@ -36,6 +37,21 @@ def share(hits: int, n: int) -> Measure:
 def spread(values: np.ndarray) -> Measure:
     sd = _sd(values)
     return sd, sd / np.sqrt(2 * max(len(values) - 1, 1))
+
+
+def median(values: np.ndarray) -> Measure:
+    """Its error is from the order statistics one binomial SD to each side (McKean and Schrader 1984)."""
+    if len(values) < 2:
+        return mean(values)
+    reach = 0.5 / np.sqrt(len(values))
+    low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
+    return middle, (high - low) / 2
+
+
+def wild(estimates: np.ndarray) -> int:
+    """How many lie more than 10 interquartile ranges from the median."""
+    low, middle, high = np.quantile(estimates, [0.25, 0.5, 0.75]) if len(estimates) else (0, 0, 0)
+    return int(np.count_nonzero(np.abs(estimates - middle) > 10 * (high - low))) if high > low else 0
 
 
 def percent_error(model: Measure, empirical: Measure) -> Measure:
@@ -71,6 +87,7 @@ def performance(block: Block, level: float, failure_is_miss: bool = False) -> di
         found["relative_bias"] = (found["bias"][0] / overall, found["bias"][1] / abs(overall)) if overall else _NONE
         found["model_se"], found["mean_se"] = root(mean(np.square(se))), mean(se)
         found["model_se_error"] = percent_error(found["model_se"], found["emp_se"])
+        found["median_bias"] = median(error)
         found["mse"] = mean(np.square(error))
         found["rmse"] = root(found["mse"])
         found["coverage"] = _covering(low, high, truth, n)
@@ -85,11 +102,63 @@ def performance(block: Block, level: float, failure_is_miss: bool = False) -> di
         "n_failed": len(block.failures),
         "n_singular": int(np.count_nonzero(block.singular)),
         "n_used": len(estimate),
+        "n_wild": wild(estimate),
     }
-    for measure in MEASURES:
-        row[measure], row[f"{measure}_mcse"] = map(float, found[measure])
+    return row | _columns(found, MEASURES)
+
+
+def _columns(found: Mapping[str, Measure], names: Sequence[str]) -> dict[str, float]:
+    return {
+        name + suffix: float(value)
+        for name in names
+        for suffix, value in zip(("", "_mcse"), found.get(name, _NONE), strict=True)
+    }
+
+
+def paired(own: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
+    """Measures against a reference estimator, from both's figures on the same replicates."""
+    n, found = own.shape[1], dict[str, Measure]()
+    if n > 1:
+        with np.errstate(all="ignore"):
+            errors = [figures[1] - figures[0] for figures in (own, reference)]
+            spreads = [figures[1] for figures in (own, reference)] if np.isnan(errors).any() else errors
+            ratio, correlation = np.var(spreads[1]) / np.var(spreads[0]), np.corrcoef(spreads)[0, 1]
+            found["precision_gain"] = 100 * (ratio - 1), 200 * ratio * np.sqrt(max(1 - correlation**2, 0) / (n - 1))
+            mine, theirs = np.square(errors)
+            efficiency = theirs.mean() / mine.mean()
+            found["relative_efficiency"] = efficiency, mean(theirs - efficiency * mine)[1] / mine.mean()
+            found["distance"], found["mse_difference"] = mean(np.abs(own[1] - reference[1])), mean(mine - theirs)
+            if not any(np.isnan(figures[0] + figures[4]).all() for figures in (own, reference)):
+                covers = [(figures[4] <= figures[0]) & (figures[0] <= figures[5]) for figures in (own, reference)]
+                found["coverage_difference"] = mean(covers[0] * 1.0 - covers[1])
+    return {"n_paired": n} | _columns(found, PAIRED)
+
+
+def failures(block: Block) -> str:
+    """Each status with its count and its first message."""
     statuses = Counter(status for status, _ in block.failures.values())
     example = {status: message for _, (status, message) in sorted(block.failures.items(), reverse=True)}
-    return row | {
-        "failures": "; ".join(f"{count} {status}: {example[status]}" for status, count in sorted(statuses.items()))
-    }
+    return "; ".join(f"{count} {status}: {example[status]}" for status, count in sorted(statuses.items()))
+
+
+def summary_rows(
+    cell: Sequence[tuple[Series, Sequence[Block]]], level: float, reference: str | None
+) -> Iterator[dict[str, Any]]:
+    """The measures of each series of one cell."""
+
+    def gathered(blocks: Sequence[Block]) -> tuple[Block, np.ndarray]:
+        numbers = np.concatenate([np.arange(*block.span) for block in blocks] or [np.empty(0, int)])
+        return Block.joined(blocks or [Block.blank("", 1, 0)]), numbers
+
+    references = {series.estimand: gathered(blocks) for series, blocks in cell if series.estimator == reference}
+    for series, blocks in cell:
+        block, numbers = gathered(blocks)
+        both = block.figures[:, :0], block.figures[:, :0]
+        if series.estimand in references:
+            other, other_numbers = references[series.estimand]
+            mine, theirs = used(block), used(other)
+            _, at, other_at = np.intersect1d(
+                numbers[mine], other_numbers[theirs], assume_unique=True, return_indices=True
+            )
+            both = block.figures[:, np.flatnonzero(mine)[at]], other.figures[:, np.flatnonzero(theirs)[other_at]]
+        yield performance(block, level, series.failure_is_miss) | paired(*both) | {"failures": failures(block)}

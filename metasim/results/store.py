@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from metasim.errors import InputError
-from metasim.results.block import Block, Series, Span, gaps
+from metasim.results.block import Block, Series, Span, gaps, without_repeats
 from metasim.results.columns import FORMAT
 from metasim.results.parts import DamagedPart, Part, Segment, factor_types, table_of, with_segments, write_table
 
@@ -35,6 +36,7 @@ class Manifest:
     seed: int
     replicates: int
     level: float
+    reference: str | None
     versions: list[dict[str, str]]  # of the libraries, for each environment that has added rows
     series: list[Series]
 
@@ -48,7 +50,9 @@ class Manifest:
             content = json.loads(path.read_text(encoding="utf-8"))
             if content["format"] <= FORMAT:
                 series = [Series(**entry) for entry in content["series"]]
-                return cls(*(content[key] for key in ("name", "seed", "replicates", "level", "versions")), series)
+                return cls(
+                    *(content[key] for key in ("name", "seed", "replicates", "level", "reference", "versions")), series
+                )
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{folder}: this is not a run's folder, as it has no {MANIFEST}") from None
         except (ValueError, KeyError, TypeError):
@@ -176,16 +180,18 @@ class Store:
                     self._keep_only([entry for entry in part.read() if entry[0].fingerprint not in self.series], path)
         return outdated
 
-    def each_series(self) -> Iterator[tuple[Series, list[Block]]]:
-        """The rows up to the manifest's replicate count, in order, with a bounded number in memory."""
+    def each_cell(self) -> Iterator[list[tuple[Series, list[Block]]]]:
+        """The rows up to the manifest's replicate count, in order. Only a few cells are in memory at once."""
         parts, wanted = self.parts(), (1, self.manifest.replicates + 1)
-        step = max(1, _ROWS_AT_ONCE // self.manifest.replicates)
-        for start in range(0, len(self.manifest.series), step):
-            chosen = self.manifest.series[start : start + step]
-            found: dict[str, list[Block]] = {series.fingerprint: [] for series in chosen}
+        cells = [list(own) for _, own in groupby(self.manifest.series, lambda series: series.cell)]
+        step = max(1, _ROWS_AT_ONCE // (self.manifest.replicates * max(map(len, cells))))
+        for start in range(0, len(cells), step):
+            found: dict[str, list[Block]] = {
+                series.fingerprint: [] for cell in cells[start : start + step] for series in cell
+            }
             for part in parts:
                 for block in part.blocks(found):
                     if block.first < wanted[1]:
                         found[block.fingerprint].append(block.cut(wanted))
-            for series in chosen:
-                yield series, sorted(found.pop(series.fingerprint), key=lambda block: block.first)
+            for cell in cells[start : start + step]:
+                yield [(series, without_repeats(found.pop(series.fingerprint))) for series in cell]

@@ -8,7 +8,7 @@ from metasim.estimators.base import Estimator, OptionError
 from metasim.estimators.registry import build_estimator
 from metasim.estimators.term import Term, parse_term
 from metasim.expressions.evaluate import CONSTANTS, fold
-from metasim.expressions.pointwise import number
+from metasim.expressions.pointwise import is_true, number
 from metasim.expressions.syntax import Constant, names_in
 from metasim.generate.levels import Level, Rule
 from metasim.generate.source import Source
@@ -30,6 +30,7 @@ class Binder:
         self._levels = () if isinstance(scenario.data, str) else scenario.data
         self._labelled = parameter_names(scenario.grid, scenario.knobs, ()) - {d.names[0] for d in scenario.let}
         self._variables = {name for level in self._levels for name in self._names(level)}
+        self.left_out: set[str] = set()  # the estimators whose `when` is false in some cell
         self._plugin = None
         if isinstance(scenario.data, str):
             with mistakes.at(("data",)):
@@ -119,12 +120,21 @@ class Binder:
                 number(rule.node.value)
         return rule
 
+    def _holds(self, condition: Definition, cell: Cell) -> bool:
+        node = self._rule(condition, cell, ()).node
+        with self.mistakes.at(condition.path, cell.label):
+            return isinstance(node, Constant) and bool(is_true(node.value))
+        return False
+
     def competitors(self, cell: Cell) -> list[Competitor]:
         """Those without a mistake, each with every estimand that it does not turn down."""
         estimands, found = self.scenario.estimands, []
         truths = {name: self._truth(estimand.truth, cell) for name, estimand in estimands.items()}
         for name, entry in self.scenario.estimators.items():
             path, targets = ("estimators", name), []
+            if entry.when and not self._holds(entry.when, cell):
+                self.left_out.add(name)
+                continue
             for estimand in estimands:
                 text = entry.terms.get(estimand, estimands[estimand].term)
                 place = (*path, "terms", estimand) if estimand in entry.terms else ("estimands", estimand, "term")

@@ -15,7 +15,7 @@ from metasim.results.block import Series
 from metasim.runner.binding import Binder
 from metasim.runner.fingerprints import fingerprint
 from metasim.runner.simulation import KEEP_NAMES, Competitor, Simulation, Target
-from metasim.scenario.cells import Cell, cells_of
+from metasim.scenario.cells import Cell, cell_label, cells_of
 from metasim.scenario.mistakes import Mistakes
 from metasim.scenario.model import Scenario
 from metasim.scenario.reading import read_scenario
@@ -86,7 +86,9 @@ class _Trial:
             except FitError:
                 continue
             except InputError as error:
-                self.mistakes.add(("estimators", competitor.name, "formula"), str(error), self.simulation.label)
+                self.mistakes.add(
+                    ("estimators", competitor.name, "formula"), str(error), cell_label(self.simulation.cell)
+                )
                 return None
             if names is None:
                 return None
@@ -112,7 +114,7 @@ class _Planner:
 
     def bind(self, cell: Cell) -> Simulation:
         return Simulation(
-            cell.label, self.binder.source(cell), tuple(self.binder.competitors(cell)), self.scenario.level
+            cell.values, self.binder.source(cell), tuple(self.binder.competitors(cell)), self.scenario.level
         )
 
     def tried(self, cell: Cell, simulation: Simulation) -> Simulation:
@@ -155,9 +157,11 @@ class _Planner:
 
     def check_pairs(self, simulations: Sequence[Simulation]) -> None:
         built = {competitor.name for simulation in simulations for competitor in simulation.competitors}
-        if built != self.scenario.estimators.keys():
+        if built | self.binder.left_out != self.scenario.estimators.keys():
             return
         estimands = self.scenario.estimands.keys() - {series.estimand for series in self.series}
+        if self.series and self.binder.left_out - built:  # an estimator that no cell runs may be the one that yields it
+            estimands = set()
         for estimand in estimands:
             name, known = self.unyielded.get(estimand, ("", set()))
             cause = f": {unknown('term', name, sorted(known))}" if name else ""

@@ -76,7 +76,16 @@ def _open_store(planned: Plan, folder: Path, progress: Progress) -> Store:
     scenario, here = planned.scenario, _versions()
     earlier = Manifest.read(folder).versions if (folder / MANIFEST).exists() else []
     store = Store(
-        folder, Manifest(scenario.name, scenario.seed, scenario.replicates, scenario.level, earlier, planned.series)
+        folder,
+        Manifest(
+            scenario.name,
+            scenario.seed,
+            scenario.replicates,
+            scenario.level,
+            scenario.reference,
+            earlier,
+            planned.series,
+        ),
     )
     for path in store.set_aside_damaged():
         progress.say(f"{path.name} is damaged; it is now in {path.parent}, and its rows will be computed again.")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from metasim.generate.levels import RuleError
 from metasim.results.block import Block, Span, gaps
 from metasim.runner.simulation import Simulation
+from metasim.scenario.cells import cell_label
 
 _LARGEST_CHUNK = 50_000
 
@@ -35,7 +36,7 @@ def work(chunk: Chunk) -> Answer:
     try:
         blocks = chunk.simulation.run(chunk.span)
     except RuleError as error:
-        raise CellError(error.path, error.cause, chunk.simulation.label) from None
+        raise CellError(error.path, error.cause, cell_label(chunk.simulation.cell)) from None
     return Answer(chunk.task, blocks, time.perf_counter() - start)
 
 

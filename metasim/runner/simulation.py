@@ -1,7 +1,8 @@
 """One cell's work: draw replicates, fit them, and score the fits. This is what a worker runs."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -81,7 +82,7 @@ def _value_of(name: str, found: Estimate, fit: Fit) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Simulation:
-    label: str
+    cell: Mapping[str, Any]
     source: Source
     competitors: tuple[Competitor, ...]
     level: float

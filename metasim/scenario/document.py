@@ -10,7 +10,7 @@ from metasim.plugins import is_reference
 from metasim.scenario.mistakes import KeyPath, Places, located
 from metasim.scenario.yaml_files import read_yaml
 
-_MERGED_DEPTH = {"knobs": 3, "let": 1, "data": 2}
+_MERGED_DEPTH = {"knobs": 4, "let": 1, "data": 2}
 
 
 @dataclass
@@ -51,7 +51,7 @@ def _extend(base: Document, own: Document) -> Document:
         else:
             content[key] = _merge(content.get(key), value, _MERGED_DEPTH.get(key, 0), (key,), replaced)
     gone = set(replaced)
-    kept = {path: place for path, place in base.places.items() if not any(path[:size] in gone for size in range(1, 5))}
+    kept = {path: place for path, place in base.places.items() if not any(path[:size] in gone for size in range(1, 6))}
     return Document(content, kept | own.places, own.file)
 
 

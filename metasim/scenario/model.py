@@ -59,6 +59,7 @@ class Entry:
     sees: Definition | None
     keep: str | None
     failure_is_miss: bool
+    when: Definition | None
 
 
 @dataclass(frozen=True)
@@ -78,3 +79,4 @@ class Scenario:
     arm: str
     estimands: Mapping[str, Estimand]
     estimators: Mapping[str, Entry]
+    reference: str | None  # the estimator that the others are compared with

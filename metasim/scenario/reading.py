@@ -18,10 +18,10 @@ from metasim.scenario.references import check_references, parameter_names
 
 KEYS = (
     *("name", "description", "extends", "seed", "replicates", "level", "knobs", "grid", "exclude", "let"),
-    *("data", "observed", "reported", "arm", "estimands", "estimators"),
+    *("data", "observed", "reported", "arm", "estimands", "estimators", "reference"),
 )
 _LEVEL_KEYS = ("count", "weight", "ipd")
-_ENTRY_KEYS = ("method", "terms", "sees", "keep", "failed")
+_ENTRY_KEYS = ("method", "terms", "sees", "keep", "failed", "when")
 
 
 def _whole(content: dict[str, Any], key: str, default: int, low: int, high: int, mistakes: Mistakes) -> int:
@@ -119,7 +119,8 @@ def _estimators(section: Any, estimands: dict[str, Estimand], mistakes: Mistakes
         options = {key: value for key, value in entry.items() if key not in _ENTRY_KEYS}
         keep = None if entry.get("keep") is None else label_of(entry["keep"])
         own_terms = {estimand: "" if term is None else label_of(term) for estimand, term in terms.items()}
-        entries[name] = Entry(entry["method"], options, own_terms, sees, keep, failed == "miss")
+        when = define(entry["when"], (*path, "when"), mistakes) if "when" in entry else None
+        entries[name] = Entry(entry["method"], options, own_terms, sees, keep, failed == "miss", when)
     return entries
 
 
@@ -163,6 +164,13 @@ def read_scenario(name: str | Path, replicates: int | None = None) -> tuple[Scen
         label_of(content.get("arm", "trt")),
         estimands,
         _estimators(content.get("estimators"), estimands, mistakes),
+        None if content.get("reference") is None else label_of(content["reference"]),
     )
+    if (
+        scenario.reference
+        and scenario.reference not in scenario.estimators
+        and mistakes.place(("reference",))[0] == document.file
+    ):
+        mistakes.add(("reference",), unknown("estimator", scenario.reference, scenario.estimators))
     check_references(scenario, mistakes)
     return scenario, mistakes

@@ -90,7 +90,10 @@ def check_references(scenario: Scenario, mistakes: Mistakes) -> None:
     levels = () if isinstance(scenario.data, str) else scenario.data
     checker = _Checker(mistakes, levels)
     parameters = parameter_names(scenario.grid, scenario.knobs, scenario.let) | CONSTANTS.keys()
-    for definition in (*scenario.let, *scenario.exclude, *(knob.valid for knob in scenario.knobs.values())):
+    conditions = [knob.valid for knob in scenario.knobs.values()] + [
+        entry.when for entry in scenario.estimators.values()
+    ]
+    for definition in (*scenario.let, *scenario.exclude, *conditions):
         checker.constant(definition, parameters)
     if not levels:
         return  # a plug-in's columns are known only once it has run
