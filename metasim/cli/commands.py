@@ -117,7 +117,7 @@ def fit(
     from metasim.report.progress import Progress
     from metasim.report.tables import fit_lines
 
-    options = _options(settings or []) | ({} if formula is None else {"formula": formula})
+    options: dict[str, Any] = _options(settings or []) | ({} if formula is None else {"formula": formula})
     with announcing(Progress(True).compiling):
         result = metasim.fit(data, method, **options)
         figures = result.to_dict()

@@ -48,7 +48,8 @@ class Estimator(BaseModel):
         return None
 
     def quantities(self, data: Dataset) -> Collection[str] | None:
-        """The coefficients and statistics that a fit of such data has, found without fitting; None if there is no telling."""
+        """The coefficients and statistics that a fit of such data has, found without fitting; None if there is no
+        telling."""
         return None
 
     def stacks(self, data: Dataset) -> bool:

@@ -46,7 +46,8 @@ def _binary(
 def effect_size(
     measure: str, arms: list[np.ndarray], correction: float, drop_double_zero: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`correction` is added to all four cells of a study that has an empty one. A study with no finite answer is NaN."""
+    """`correction` is added to all four cells of a study that has an empty one. A study with no finite answer is
+    NaN."""
     with np.errstate(invalid="ignore", divide="ignore"):
         y, v = _continuous(measure, arms) if len(arms) == 6 else _binary(measure, arms, correction, drop_double_zero)
         return np.where(np.isfinite(y + v) & (v > 0), y, np.nan), v

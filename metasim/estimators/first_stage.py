@@ -119,7 +119,8 @@ def _arm_estimates(formula: Formula, family: str, summaries: Summaries) -> tuple
 
 
 def from_summaries(formula: Formula, family: str, summaries: Summaries, arm: str) -> list[Study]:
-    """What the regression on the arm alone would give. It is unadjusted, and ignores any clustering within the study."""
+    """What the regression on the arm alone would give. It is unadjusted, and ignores any clustering within the
+    study."""
     labels, arms = [label_of(value) for value in summaries.studies.tolist()], summaries.arms.tolist()
     uses = [term for term in formula.fixed if any(variable.node == Name(arm) for variable in term)]
     try:

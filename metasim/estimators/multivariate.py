@@ -32,7 +32,7 @@ class Multivariate(Estimator):
     variances: list[str]
     covariances: Annotated[list[str] | None, BeforeValidator(_listed)] = None
     correlation: Annotated[list[float | str] | None, BeforeValidator(_listed)] = None
-    formula: Annotated[ModelFormula, BeforeValidator(_with_response)] = Field("~ 1", validate_default=True)  # type: ignore[assignment]
+    formula: Annotated[ModelFormula, BeforeValidator(_with_response)] = Field("~ 1", validate_default=True)
     fit: Literal["reml", "riley", "pseudo_reml"] = "reml"
     restricted: bool = True
 

@@ -45,8 +45,7 @@ def _estimate_of(name: str, figures: Any) -> Estimate:
         found.se < 0
         or found.df <= 0
         or not 0 <= (found.p_value or 0) <= 1
-        or (found.low or 0) > (found.high or 0)
-        and None not in found[3:5]
+        or ((found.low or 0) > (found.high or 0) and None not in found[3:5])
     ):
         raise ValueError(f"{name} has impossible figures: {figures}")
     return found

@@ -137,12 +137,16 @@ def _where(test: Value, then: Value, otherwise: Value) -> Value:
     return _unless_missing(np.where(is_true(test), number(then), number(otherwise)), test)
 
 
+def _listed(*values: Value) -> Value:
+    return values
+
+
 def _power(base: Value, exponent: Value) -> Value:
     return np.square(base) if np.ndim(exponent) == 0 and exponent == 2 else np.power(base, exponent)
 
 
 POINTWISE: dict[str, Callable[..., Value]] = {
-    "[": lambda *values: values,
+    "[": _listed,
     "+": _numeric(np.add),
     "-": _numeric(np.subtract),
     "*": _numeric(np.multiply),

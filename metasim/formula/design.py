@@ -93,7 +93,8 @@ def _response(frame: Frame, formula: Formula, family: str) -> tuple[np.ndarray, 
             raise InputError(f"a binomial outcome has two levels, but {variable.label} has {len(levels)}")
     elif (wrong := (values != 0) & (values != 1)).any():
         raise InputError(
-            f"a binomial outcome is 0 or 1, or cbind(events, others), but {variable.label} holds {label_of(values[wrong][0])}"
+            "a binomial outcome is 0 or 1, or cbind(events, others), but "
+            f"{variable.label} holds {label_of(values[wrong][0])}"
         )
     return values, np.ones(frame.size)
 

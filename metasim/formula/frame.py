@@ -117,7 +117,7 @@ class Frame:
         return columns
 
     def _products(self, term: Term, reduced: dict[Variable, bool], earlier: int) -> list[Column]:
-        parts: list[list[tuple[str, np.ndarray, int | None]]] = []
+        parts: list[Sequence[tuple[str, np.ndarray, int | None]]] = []
         for variable in term:
             if variable in reduced:
                 levels, codes = self.levels(variable)

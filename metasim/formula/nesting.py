@@ -82,10 +82,8 @@ def nest(frame: Frame, random: Sequence[RandomTerm], within: np.ndarray | None, 
         tier_of[group] = len(chain) - 1
     copy_of = {}
     for group in crossed:
-        for tier, outer in enumerate([*chain, top]):
-            if (parent := _inside(codes[group], outer, sizes[group])) is not None:
-                break
-        assert parent is not None
+        parents = (_inside(codes[group], outer, sizes[group]) for outer in [*chain, top])
+        tier, parent = next((tier, parent) for tier, parent in enumerate(parents) if parent is not None)
         if tier == len(chain):
             chain.append(top)
             counts.append(n_top)

@@ -78,7 +78,8 @@ class Population:
         ]
 
     def _apply(self, units: Units, rule: Rule, purpose: str) -> np.ndarray:
-        """A rule that is evaluated after the data has a fresh stream, so that it does not matter what else is asked for."""
+        """A rule that is evaluated after the data has a fresh stream, so that it does not matter what else is asked
+        for."""
         if is_random(rule.node):
             streams = borrowed_streams(self._source.key, purpose, self._replicates)
             for level in self._root.downwards():

@@ -1,4 +1,5 @@
-"""Random streams that depend on the seed, the cell's values, the replicate's number and a purpose, and on nothing else."""
+"""Random streams that depend on the seed, the cell's values, the replicate's number and a purpose, and on nothing
+else."""
 
 import hashlib
 import json

@@ -123,7 +123,8 @@ def _add_pair(
     weight: float,
     full: np.ndarray,
 ) -> float:
-    """Add sign * left[a] . right[b] to a Q's diagonal, and to `full` where it has a weight. Returns the trace's share."""
+    """Add sign * left[a] . right[b] to a Q's diagonal, and to `full` where it has a weight. Returns the trace's
+    share."""
     trace = 0.0
     nodes = left.shape[1]
     for b in range(np.uint64(low), np.uint64(len(left))):

@@ -21,6 +21,7 @@ import numpy as np
 from filelock import FileLock
 from llvmlite import binding
 from numba.core import cgutils, event, types
+from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
 from platformdirs import user_cache_path
 
@@ -79,7 +80,8 @@ class _Announcer(event.Listener):
 
 
 def announcing(callback: Callable[[], None]) -> AbstractContextManager[Any]:
-    """Within this, `callback` is called whenever a kernel has to be compiled, so that a command can say why it waits."""
+    """Within this, `callback` is called whenever a kernel has to be compiled, so that a command can say why it
+    waits."""
     return event.install_listener("numba:compile", _Announcer(callback))
 
 
@@ -98,7 +100,7 @@ def _compiled(function: Function, **options: bool) -> Function:
     if hasattr(compiled, "get_call_template"):
         # Otherwise numba compiles a kernel anew for every constant that another kernel passes to it.
         template = compiled.get_call_template
-        compiled.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
+        compiled.get_call_template = lambda given, named: template(tuple(map(unliteral, given)), named)
     return cast(Function, compiled)
 
 

@@ -4,8 +4,8 @@ With b the conditional mode of the random effects and W the rows' observed curva
 
     -2 log p(y | b) + b'G^-1 b + log|I + GZ'WZ|.
 
-The mode is found by penalised Newton steps over the random effects alone. It is kept as Zb and a vector a with b = GZ'a,
-so that the penalty a'Zb needs no inverse of G.
+The mode is found by penalised Newton steps over the random effects alone. It is kept as Zb and a vector a with b =
+GZ'a, so that the penalty a'Zb needs no inverse of G.
 """
 
 import numpy as np

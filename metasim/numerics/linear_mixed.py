@@ -123,7 +123,10 @@ def descend(problem: Problem, values: np.ndarray) -> tuple[int, float, np.ndarra
                 status = CONVERGED if gain < 1e-5 + noise else RUNAWAY_VARIANCE if largest > 1e8 else NOT_CONVERGED
                 return status, deviance, values, done
         deviance, values, done = value, trial, attempt
-        if gain < (1e-7 if convex and length == 1 else 1e-10):
+        landed = False  # on the boundary, from where another way may lead down
+        for k in range(len(step)):
+            landed |= step[k] == here.lowest[k] < 0
+        if gain < (1e-7 if convex and length == 1 else 1e-10) and not landed:
             return CONVERGED, deviance, values, done
     return NOT_CONVERGED, deviance, values, done
 

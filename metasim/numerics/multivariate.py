@@ -27,7 +27,8 @@ def _alone(
 
 @helper
 def _answers(outcomes: int, size: int, sets: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Status, coefficients, their covariance, the between-study matrix and the log-likelihood, with the data sets last."""
+    """Status, coefficients, their covariance, the between-study matrix and the log-likelihood, with the data sets
+    last."""
     total = outcomes * size
     between = np.full((outcomes, outcomes, sets), np.nan)
     return (
@@ -43,8 +44,9 @@ def _answers(outcomes: int, size: int, sets: int) -> tuple[np.ndarray, np.ndarra
 def pseudo_likelihood(
     y: np.ndarray, v: np.ndarray, x: np.ndarray, bounds: np.ndarray, restricted: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each outcome is fitted alone. A study's score for it is U = (x u, (u^2 - w) / 2), with w = 1 / (v + tau2) and u = w r.
-    Its influence is the first part of (sum UU')^-1 U, and the covariance is the sum of the influences' outer products."""
+    """Each outcome is fitted alone. A study's score for it is U = (x u, (u^2 - w) / 2), with w = 1 / (v + tau2) and u =
+    w r. Its influence is the first part of (sum UU')^-1 U, and the covariance is the sum of the influences' outer
+    products."""
     outcomes, size = len(y), len(x)
     status, beta, covariance, between, loglik = _answers(outcomes, size, len(bounds) - 1)
     work, outer = np.empty((size + 2, size)), np.empty((size + 1, size + 1))
@@ -114,7 +116,8 @@ def _search(studies: Studies, sds: np.ndarray, work: Work) -> np.ndarray:
 
 @helper
 def _add_uncertainty(work: Work, n: int, size: int) -> None:
-    """Riley's covariance is the beta block of the inverse observed information: C + J (H / 2)^-1 J', with J = d beta."""
+    """Riley's covariance is the beta block of the inverse observed information: C + J (H / 2)^-1 J', with J = d
+    beta."""
     for a in range(n):
         work.hessian[a, a] += 1e-9
     if not cholesky(work.hessian, n):
@@ -142,8 +145,8 @@ def full_likelihood(
     riley: bool,
     restricted: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """`correlations` holds each study's within-study ones, below the diagonal and row by row. Each outcome is first freed
-    of its least-squares fit, and scaled by its typical total SD."""
+    """`correlations` holds each study's within-study ones, below the diagonal and row by row. Each outcome is first
+    freed of its least-squares fit, and scaled by its typical total SD."""
     k, width = len(outcomes), len(x)
     n, total = k * (k + 1) // 2, k * width
     status, beta, covariance, between, loglik = _answers(k, width, len(bounds) - 1)
@@ -182,7 +185,8 @@ def full_likelihood(
             continue
         studies = Studies(outcomes, own_y, within, own_x, owner[:size], riley, restricted)
         work = Work(
-            np.empty((m, k, k)), np.empty((size, size)), np.empty((size, size)), np.empty(size), np.empty(n), np.empty((n, n)),
+            np.empty((m, k, k)), np.empty((size, size)), np.empty((size, size)), np.empty(size), np.empty(n),
+            np.empty((n, n)),
             np.empty((n, size)), np.empty((n, size, size)), np.empty((n, n)), np.empty(n), np.empty(n),
         )  # fmt: skip
         point = _search(studies, sds, work)

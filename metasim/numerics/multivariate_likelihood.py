@@ -260,7 +260,8 @@ def _riley_bend(
 
 @leaf
 def maximise(studies: Studies, point: np.ndarray, work: Work) -> float:
-    """Damped Newton steps from `point`, which ends at the maximum. Returns the deviance, or infinity if it does not settle."""
+    """Damped Newton steps from `point`, which ends at the maximum. Returns the deviance, or infinity if it does not
+    settle."""
     n, step, trial, damped = len(point), work.step, work.trial, work.damped
     value = deviance(studies, point, work)
     for _ in range(200):

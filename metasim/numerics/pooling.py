@@ -19,7 +19,8 @@ TAU2, Q, RESIDUAL_Q, STUDIES, FREEDOM, TYPICAL_VARIANCE, LOGLIK, TAU2_LOW, TAU2_
 
 @leaf
 def weighted(table: np.ndarray, tau2: float, work: np.ndarray) -> tuple[float, float, float, float]:
-    """Q, y'PPy, tr(P) and tr(W). `table` has the rows v, y, X. `work` is left with X'WX's Cholesky factor, then beta."""
+    """Q, y'PPy, tr(P) and tr(W). `table` has the rows v, y, X. `work` is left with X'WX's Cholesky factor, then
+    beta."""
     p, k = len(table) - 2, table.shape[1]
     q = square = total = 0.0
     if p == 1:  # nearly always
@@ -86,7 +87,8 @@ def _rise(table: np.ndarray, tau2: float, restricted: bool, work: np.ndarray) ->
 
 @leaf
 def likeliest(table: np.ndarray, restricted: bool, work: np.ndarray) -> float:
-    """The global maximum. Unequal variances can give several, so every fall in a scan of log(v_min + tau2) is refined."""
+    """The global maximum. Unequal variances can give several, so every fall in a scan of log(v_min + tau2) is
+    refined."""
     p, k = len(table) - 2, table.shape[1]
     smallest, largest = np.inf, 0.0
     for i in range(k):

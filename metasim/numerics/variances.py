@@ -5,9 +5,9 @@ block's first PARAMETER, its SIZE, its TIER, its first COLUMN within that tier, 
 (indicators of a crossed grouping), and the residual GROUP whose variance it is, or -1.
 
 A Cholesky parametrisation has a stationary point at zero variance for any data. Instead, each step is taken in a chart
-centred on the current value: G = U L diag(roots) L'U', with U its eigenvectors and L unit lower triangular. A root moves
-as (root + 1) / (1 - step) - 1, which solves a balanced one-way design in one step and reaches zero exactly. There the
-slope in the variance itself decides whether it stays.
+centred on the current value: G = U L diag(roots) L'U', with U its eigenvectors and L unit lower triangular. A root
+moves as (root + 1) / (1 - step) - 1, which solves a balanced one-way design in one step and reaches zero exactly. There
+the slope in the variance itself decides whether it stays.
 """
 
 from typing import NamedTuple
@@ -139,7 +139,8 @@ def chart(values: np.ndarray, blocks: np.ndarray, gradient: np.ndarray, hessian:
 
 @helper
 def newton_step(here: Chart) -> tuple[np.ndarray, bool]:
-    """The step that minimises the quadratic model within the boundary, and whether that model was convex as it stood."""
+    """The step that minimises the quadratic model within the boundary, and whether that model was convex as it
+    stood."""
     k = len(here.gradient)
     step, direction, held, upper = np.zeros(k), np.empty(k), np.zeros(k, np.bool_), np.empty((k, k))
     steepest = 0.0

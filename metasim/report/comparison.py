@@ -20,7 +20,8 @@ def _count(rows: "pd.DataFrame") -> str:
 
 
 def comparison_lines(comparison: "pd.DataFrame", citation: str, remark: str) -> list[str]:
-    """Every figure that we computed, table by table, then the counts. Notes are numbered, and printed under their table."""
+    """Every figure that we computed, table by table, then the counts. Notes are numbered, and printed under their
+    table."""
     lines, counts = [*wrapped(citation), ""], []
     for table, rows in comparison.groupby("table", sort=False):
         notes = {note: f"[{at}]" for at, note in enumerate(dict.fromkeys(filter(None, rows["note"])), 1)}

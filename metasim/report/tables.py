@@ -23,7 +23,8 @@ def wrapped(text: str, indent: str = "") -> list[str]:
 
 
 def aligned(rows: Sequence[Row | str], left: int = 1) -> list[str]:
-    """Columns, the first `left` of them flush left. A plain text is a line of its own, and so is a first cell that is too long."""
+    """Columns, the first `left` of them flush left. A plain text is a line of its own, and so is a first cell that is
+    too long."""
     table = [row for row in rows if not isinstance(row, str)]
     widths = [max(len(row[at]) for row in table) for at in range(len(table[0]))]
     widths[0] = max(min(widths[0], WIDTH - sum(widths[1:]) - 2 * (len(widths) - 1)), 2)
@@ -61,7 +62,8 @@ def _decimals(scales: Iterable[float]) -> int:
 
 
 def misses_nominal(row: Mapping[str, Any], level: float) -> bool:
-    """More than 2 Monte Carlo SEs away. A coverage of 0 or 1 has no SE of its own, so there the nominal level's is used."""
+    """More than 2 Monte Carlo SEs away. A coverage of 0 or 1 has no SE of its own, so there the nominal level's is
+    used."""
     error = row["coverage_mcse"] or math.sqrt(level * (1 - level) / max(row["n_used"], 1))
     return abs(row["coverage"] - level) > 2 * error
 
@@ -79,7 +81,10 @@ def _estimand_lines(rows: list[dict[str, Any]], factors: Sequence[str], level: f
             truth = "" if math.isnan(row["truth"]) else f"truth {number(row['truth'])}; "
             table.append(f"{', '.join(heading)} ({truth}{row['n_replicates']:,} replicates)".lstrip())
             previous = heading
-        coverage = f"{number(row['coverage'], 3)} ({number(row['coverage_mcse'], 3)}){'*' if misses_nominal(row, level) else ' '}"
+        coverage = (
+            f"{number(row['coverage'], 3)} "
+            f"({number(row['coverage_mcse'], 3)}){'*' if misses_nominal(row, level) else ' '}"
+        )
         table.append(
             [
                 f"  {row['estimator']}",

@@ -13,7 +13,8 @@ Span = tuple[int, int]  # replicates from the first up to, but without, the seco
 
 @dataclass(frozen=True)
 class Series:
-    """One estimator's answers about one estimand in one cell. The fingerprint changes with anything that defines them."""
+    """One estimator's answers about one estimand in one cell. The fingerprint changes with anything that defines
+    them."""
 
     fingerprint: str
     cell: Mapping[str, Any]

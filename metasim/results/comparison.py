@@ -70,7 +70,8 @@ def _measured(row: Mapping[str, Any], measure: str) -> Ours:
 def from_summary(
     figure: Figure, rows: Mapping[tuple[str, str], Sequence[Mapping[str, Any]]], factors: Sequence[str]
 ) -> Iterator[dict[str, Any]]:
-    """`rows` are a summary's, by estimator and estimand. A figure that leaves factors open gives a row for each cell."""
+    """`rows` are a summary's, by estimator and estimand. A figure that leaves factors open gives a row for each
+    cell."""
     settings = figure.settings
     pair = settings.get("estimator", figure.method), settings.get("estimand", figure.estimand)
     measure = settings.get("measure", "mean_se" if figure.measure == "model_se" else figure.measure)

@@ -1,59 +1,84 @@
-"""A run's results as pandas tables."""
+"""Results as pandas tables: of a run's folder, or of another program's table."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from metasim.errors import InputError
+from metasim.errors import InputError, unknown
+from metasim.results.block import Block, Series
 from metasim.results.columns import REPLICATE_COLUMNS
+from metasim.results.foreign import read_replicates
 from metasim.results.measures import summary_rows
-from metasim.results.parts import DamagedPart, factor_columns, table_of
+from metasim.results.parts import DamagedPart, factor_columns, factor_types, table_of
 from metasim.results.store import Manifest, Store, publish
+
+CellRows = Sequence[tuple[Series, list[Block]]]
 
 
 @dataclass(frozen=True)
 class Results:
-    folder: Path
-    summary: pd.DataFrame
+    """`summary` has a row for each cell, estimator and estimand; `replicates` the rows behind it, read when first used."""
+
+    folder: Path | None
+    summary: pd.DataFrame = field(repr=False)
     level: float
+    _cells: Callable[[], Iterable[CellRows]] = field(repr=False)
+    _series: Sequence[Series] = field(repr=False)
 
     @cached_property
     def replicates(self) -> pd.DataFrame:
-        """The rows behind the summary, in its order."""
-        store = Store(self.folder, Manifest.read(self.folder))
-        tables = [
-            table_of(blocks, store.series, store.types) for cell in store.each_cell() for _, blocks in cell if blocks
-        ]
-        return (
-            pa.concat_tables(tables).to_pandas() if tables else pd.DataFrame(columns=[*store.types, *REPLICATE_COLUMNS])
-        )
+        types, named = factor_types([own.cell for own in self._series]), {own.fingerprint: own for own in self._series}
+        tables = [table_of(blocks, named, types) for cell in self._cells() for _, blocks in cell if blocks]
+        return pa.concat_tables(tables).to_pandas() if tables else pd.DataFrame(columns=[*types, *REPLICATE_COLUMNS])
 
 
-def write_summary(store: Store) -> Results:
-    level = store.manifest.level
-    rows = [row for cell in store.each_cell() for row in summary_rows(cell, level, store.manifest.reference)]
-    measures = {
-        name: pa.array(
-            [row[name] for row in rows],
-            from_pandas=True,
-            type=pa.float64() if isinstance(rows[0][name], float) else None,
-        )
-        for name in rows[0]
-    }
-    table = pa.table(factor_columns(store.manifest.series, store.types) | measures)
+def _summary(cells: Iterable[CellRows], series: Sequence[Series], level: float, reference: str | None) -> pa.Table:
+    if reference is not None and reference not in (estimators := [own.estimator for own in series]):
+        raise InputError(f"reference: {unknown('estimator', reference, estimators)}")
+    rows = [row for cell in cells for row in summary_rows(cell, level, reference)]
+    kinds = {name: pa.float64() if isinstance(value, float) else None for name, value in rows[0].items()}
+    measures = {name: pa.array([row[name] for row in rows], kind, from_pandas=True) for name, kind in kinds.items()}
+    return pa.table(factor_columns(series, factor_types([own.cell for own in series])) | measures)
+
+
+def write_summary(store: Store, reference: str | None = None) -> Results:
+    manifest = store.manifest
+    table = _summary(store.each_cell(), manifest.series, manifest.level, reference or manifest.reference)
     publish(store.folder, store.folder / "summary.parquet", lambda draft: pq.write_table(table, draft))
-    return Results(store.folder.absolute(), table.to_pandas(), level)
+    return Results(store.folder, table.to_pandas(), manifest.level, Store(store.folder.absolute(), manifest).each_cell, manifest.series)
 
 
-def summarize(folder: str | os.PathLike[str]) -> Results:
-    """Rebuild `summary.parquet` from the replicates stored in a run's folder, be the run finished or not."""
-    folder = Path(folder)
+def summarize(
+    source: str | os.PathLike[str],
+    *,
+    reference: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    by: Sequence[str] | None = None,
+    truth: float | None = None,
+    level: float | None = None,
+) -> Results:
+    """Rebuild `summary.parquet` in a run's folder, be the run finished or not; or measure another program's table.
+
+    `reference` is the estimator that the others are compared with. The rest is for a table: `columns` maps our names
+    (estimate, se, estimator, replicate, ...) to its own, and `by` lists its factors.
+    """
+    path = Path(source)
+    if level is not None and not 0 < level < 1:
+        raise InputError(f"level: must be between 0 and 1, not {level}")
+    if path.is_file():
+        rows = read_replicates(path, columns or {}, by, truth, level or 0.95)
+        cells, series = [list(own) for _, own in groupby(rows, lambda row: row[0].cell)], [own for own, _ in rows]
+        return Results(None, _summary(cells, series, level or 0.95, reference).to_pandas(), level or 0.95, lambda: cells, series)
+    if columns or by or truth is not None or level is not None:
+        raise InputError(f"{path}: columns, factors, truth and level can be given for a table only; a run has its own")
     try:
-        return write_summary(Store(folder, Manifest.read(folder)))
+        return write_summary(Store(path, Manifest.read(path)), reference)
     except DamagedPart as error:
         raise InputError(f"{error.path}: the file is damaged; run the scenario again to recompute its rows") from None

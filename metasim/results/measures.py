@@ -30,7 +30,7 @@ def root(square: Measure) -> Measure:
     return value, square[1] / (2 * value) if value else square[1]
 
 
-def share(hits: int, n: int) -> Measure:
+def share(hits: Any, n: int) -> Measure:
     return (hits / n, np.sqrt(hits / n * (1 - hits / n) / n)) if n else _NONE
 
 

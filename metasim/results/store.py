@@ -11,7 +11,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
@@ -50,9 +50,7 @@ class Manifest:
             content = json.loads(path.read_text(encoding="utf-8"))
             if content["format"] <= FORMAT:
                 series = [Series(**entry) for entry in content["series"]]
-                return cls(
-                    *(content[key] for key in ("name", "seed", "replicates", "level", "reference", "versions")), series
-                )
+                return cls(**{field.name: content[field.name] for field in fields(cls)} | {"series": series})
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{folder}: this is not a run's folder, as it has no {MANIFEST}") from None
         except (ValueError, KeyError, TypeError):

@@ -67,7 +67,12 @@ class Binder:
                 variables.append((definition.names, self._rule(definition, cell, hidden)))
                 hidden.update(definition.names)
             levels.append(
-                Level(level.name, count, tuple(variables), level.weight and self._rule(level.weight, cell, hidden))
+                Level(
+                    level.name,
+                    count,
+                    tuple(variables),
+                    self._rule(level.weight, cell, hidden) if level.weight else None,
+                )
             )
             ipd = self._rule(level.ipd, cell, self._late_hidden(cell)) if level.ipd else ipd
         study = study_level(self._levels).name if self._levels else "study"
@@ -114,7 +119,7 @@ class Binder:
         return None
 
     def _truth(self, definition: Definition | None, cell: Cell) -> Rule | None:
-        rule = definition and self._rule(definition, cell, CONSTANTS.keys() & self._variables)
+        rule = self._rule(definition, cell, CONSTANTS.keys() & self._variables) if definition else None
         if rule and isinstance(rule.node, Constant):
             with self.mistakes.at(rule.path, cell.label):
                 number(rule.node.value)
@@ -141,7 +146,7 @@ class Binder:
                 if text and (term := self._term(text, place, cell)):
                     targets.append(Target(estimand, term, truths[estimand]))
             keep = self._term(entry.keep, (*path, "keep"), cell) if entry.keep else None
-            sees = entry.sees and self._rule(entry.sees, cell, self._late_hidden(cell))
+            sees = self._rule(entry.sees, cell, self._late_hidden(cell)) if entry.sees else None
             if estimator := self._estimator(path, entry, cell):
                 found.append(Competitor(name, estimator, sees, keep, tuple(targets)))
         return found

@@ -5,6 +5,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from metasim.errors import FitError, InputError, unknown
 from metasim.expressions.evaluate import CONSTANTS
 from metasim.expressions.syntax import Constant
@@ -157,7 +159,9 @@ class _Planner:
 
     def check_pairs(self, simulations: Sequence[Simulation]) -> None:
         built = {competitor.name for simulation in simulations for competitor in simulation.competitors}
-        if built | self.binder.left_out != self.scenario.estimators.keys():
+        if built | self.binder.left_out != self.scenario.estimators.keys() or (
+            not built and self.mistakes.any_within("estimators")
+        ):
             return
         estimands = self.scenario.estimands.keys() - {series.estimand for series in self.series}
         if self.series and self.binder.left_out - built:  # an estimator that no cell runs may be the one that yields it
@@ -184,7 +188,8 @@ def plan(file: str | Path, replicates: int | None = None) -> Plan:
     tried = []
     for cell, simulation in zip(cells, simulations, strict=True):
         try:
-            tried.append(planner.tried(cell, simulation))
+            with np.errstate(all="ignore"):
+                tried.append(planner.tried(cell, simulation))
         except RuleError as error:
             mistakes.add(error.path, error.cause, cell.label)
     if len(tried) == len(cells):

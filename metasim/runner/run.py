@@ -75,15 +75,14 @@ def _answers(schedule: Schedule, config: Config, progress: Progress) -> Iterator
 def _open_store(planned: Plan, folder: Path, progress: Progress) -> Store:
     scenario, here = planned.scenario, _versions()
     earlier = Manifest.read(folder).versions if (folder / MANIFEST).exists() else []
+    reference = scenario.reference if any(series.estimator == scenario.reference for series in planned.series) else None
     store = Store(
         folder,
         Manifest(
             scenario.name,
             scenario.seed,
             scenario.replicates,
-            scenario.level,
-            scenario.reference,
-            earlier,
+            scenario.level, reference, earlier,
             planned.series,
         ),
     )
@@ -101,7 +100,8 @@ def _open_store(planned: Plan, folder: Path, progress: Progress) -> Store:
     (folder / "summary.parquet").unlink(missing_ok=True)
     if outdated := store.reconcile():
         progress.say(
-            f"The scenario has changed: {outdated:,} rows that no longer belong to it are now in {folder / 'superseded'}."
+            f"The scenario has changed: {outdated:,} rows that no longer belong "
+            f"to it are now in {folder / 'superseded'}."
         )
     store.write_text(MANIFEST, store.manifest.text())
     if scenario.document.file.resolve() != (folder / "scenario.yaml").resolve():

@@ -74,7 +74,7 @@ class Schedule:
 
     def warm_up(self) -> Iterator[Chunk]:
         """One replicate for each distinct way of fitting, which compiles or loads its kernels."""
-        seen = set()
+        seen: set[tuple[object, ...]] = set()
         for number, task in enumerate(self._tasks):
             estimators = [competitor.estimator for competitor in task.simulation.competitors]
             ways = {(type(e), *(v for _, v in e if isinstance(v, str))) for e in estimators}

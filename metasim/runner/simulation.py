@@ -67,7 +67,7 @@ class _Sheet:
 
     def finish(self, level: float) -> Block:
         block, figures = self.block, self.block.figures
-        figures[4:] = np.where(self.own, figures[4:], wald(*figures[1:4], level))
+        figures[4:] = np.where(self.own, figures[4:], wald(figures[1], figures[2], figures[3], level))
         for at in np.flatnonzero(~np.isfinite(figures[1]) | np.isinf(figures[2])).tolist():
             block.failures.setdefault(at, _NO_TERM)
         failed = list(block.failures)
@@ -136,7 +136,8 @@ class Simulation:
                 self._fit_one(competitor, data, replicate, at, own)
 
     def _fit_stack(self, competitor: Competitor, stack: Dataset, places: slice, sheets: Sequence[_Sheet]) -> bool:
-        """False if the data sets must be fitted one by one: also after an error, which then stays with its own replicate."""
+        """False if the data sets must be fitted one by one: also after an error, which then stays with its own
+        replicate."""
         try:
             if not competitor.estimator.stacks(stack):
                 return False

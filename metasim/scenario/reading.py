@@ -45,7 +45,7 @@ def _levels(section: Any, parameters: set[str], mistakes: Mistakes) -> tuple[Dat
     if not entries and (section is None or section == {}):
         mistakes.add(("data",), "a scenario needs 'data', or 'extends' with a template that has it")
     levels: list[DataLevel] = []
-    taken = {"index": "a unit's position", **{name: "a level" for name in entries}}
+    taken = {"index": "a unit's position", **dict.fromkeys(entries, "a level")}
     for name, entry in entries.items():
         path = ("data", name)
         if name in KEYS and not isinstance(entry, dict):

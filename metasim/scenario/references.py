@@ -8,7 +8,7 @@ from metasim.errors import InputError, nearest, unknown
 from metasim.expressions.evaluate import CONSTANTS, is_pointwise
 from metasim.expressions.grouped import SUMMARIES
 from metasim.expressions.syntax import NAME, Call, Name, Node, label_of
-from metasim.scenario.mistakes import Mistakes
+from metasim.scenario.mistakes import KeyPath, Mistakes
 from metasim.scenario.model import Choice, DataLevel, Definition, Knob, Scenario
 
 _DOLLAR = re.compile(rf"\$({NAME})")
@@ -118,7 +118,7 @@ def _check_unused(scenario: Scenario, used: set[str], mistakes: Mistakes) -> Non
     used = used | set(
         _DOLLAR.findall(repr([scenario.document.content.get(key) for key in ("estimands", "estimators")]))
     )
-    settings = [
+    settings: list[tuple[str, KeyPath]] = [
         (factor, ("grid", factor))
         for factor, choices in scenario.grid.items()
         if not any(c.parameters for c in choices)

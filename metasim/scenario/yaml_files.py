@@ -1,7 +1,7 @@
 """YAML as scenario writers mean it, with the line of every key.
 
-PyYAML's own rules read `1e-3` as text, `1:1` as 61 and `no` as false, and let a repeated key win silently. Here only its
-parser is used, and scalars follow YAML 1.2.
+PyYAML's own rules read `1e-3` as text, `1:1` as 61 and `no` as false, and let a repeated key win silently. Here only
+its parser is used, and scalars follow YAML 1.2.
 """
 
 import re

@@ -1,7 +1,7 @@
 """The two-stage results of the sodium-reduction example, pooled anew from the trials' printed intervals.
 
-sodium.csv holds the figures of Zhang (2019), sections 3.4.1 and 4.4.2. They have two decimals, so each result comes with
-the spread that this rounding leaves, in place of a Monte Carlo error.
+sodium.csv holds the figures of Zhang (2019), sections 3.4.1 and 4.4.2. They have two decimals, so each result comes
+with the spread that this rounding leaves, in place of a Monte Carlo error.
 """
 
 from pathlib import Path

@@ -20,6 +20,7 @@ from metasim.numerics.tree import FIRST, NODES
 class Mode:
     deviance: float  # without the log-determinant
     predictor: np.ndarray
+    dual: np.ndarray
     terms: np.ndarray
     effects: np.ndarray
     done: Elimination
@@ -71,7 +72,7 @@ class Laplace:
             distance = np.abs(target - part).max()
             if distance < 1e-8 and not unproven:
                 self._start = part
-                return Mode(deviance, fixed + part, terms, effects, done)
+                return Mode(deviance, fixed + part, dual, terms, effects, done)
             if unproven and not distance < 1:
                 self._start = np.zeros(len(fixed))
                 return self.mode(point)
@@ -119,7 +120,8 @@ class Laplace:
 
 
 class Quadrature(Laplace):
-    """Gauss-Hermite points, centred on each group's mode and scaled by its curvature (Pinheiro and Bates 1995, JCGS 4:12).
+    """Gauss-Hermite points, centred on each group's mode and scaled by its curvature (Pinheiro and Bates 1995, JCGS
+    4:12).
 
     In the spherical effects u, with mode m and curvature H = (AA')^-1, the points are m + A x. The gradient follows the
     points as m and A move with the parameters.
@@ -146,7 +148,7 @@ class Quadrature(Laplace):
         factor, thresholds, z = self.factor(point), point[len(self.x) : self.n_fixed], self.z
         scaled = factor.T @ z
         outer = self._total(z[:, None] * (curvature * z))
-        centre = self._total(scaled * score)
+        centre = self._total(scaled * mode.dual)
         spread = np.linalg.inv(np.linalg.cholesky(np.eye(len(z)) + factor.T @ outer @ factor)).mT
         at_mode = self._total(loglik) - np.square(centre).sum(axis=1) / 2
 

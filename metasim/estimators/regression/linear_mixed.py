@@ -11,12 +11,13 @@ from metasim.numerics.derivatives import Slopes, curvatures
 from metasim.numerics.elimination import Elimination, fixed_effects, random_effects
 from metasim.numerics.linear_mixed import Problem, descend, differentiate, rival_start
 from metasim.numerics.status import CONVERGED, require
-from metasim.numerics.tree import cross_products
-from metasim.numerics.variances import chart, identity
+from metasim.numerics.tree import NODES, cross_products
+from metasim.numerics.variances import GROUP, chart, identity
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of an information matrix. Parameters that the boundary holds, or that the data say nothing about, get no variance."""
+    """Of an information matrix. Parameters that the boundary holds, or that the data say nothing about, get no
+    variance."""
     diagonal = np.abs(np.diag(matrix))
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     return np.linalg.pinv(matrix * np.outer(scale, scale), 1e-10, hermitian=True) * np.outer(scale, scale)
@@ -100,17 +101,32 @@ class WorkingModel:
         return np.eye(len(second)) + second + second.T - 2 * products
 
 
+def _few_and_unequal(problem: Problem) -> bool:
+    for tier, nodes in enumerate(problem.tiers[:-1, NODES].tolist()):
+        if 1 < nodes <= 10:
+            sizes = np.diff(problem.cuts[0, tier, : nodes + 1]).tolist()
+            if max(sizes) > 4 * min(sizes):
+                return True
+    return False
+
+
 def minimise(problem: Problem) -> tuple[float, np.ndarray, Elimination]:
-    status, deviance, values, done = descend(problem, identity(problem.blocks))
+    """The likelihood can have several maxima. Every fit probes for a better one; with few groups of very unequal size,
+    where that is not enough, it also starts anew from each variance alone."""
+    start = identity(problem.blocks)
+    status, deviance, values, done = descend(problem, start)
     require(status)
+    variances = np.flatnonzero(start)[np.count_nonzero(problem.blocks[:, GROUP] >= 0) :]
+    for variance in variances if len(variances) > 1 and _few_and_unequal(problem) else ():
+        start[variances], start[variance] = 0, 100
+        rival = descend(problem, start.copy())
+        if rival[0] == CONVERGED and rival[1] < deviance - 1e-6:
+            _, deviance, values, done = rival
     for _ in range(2 * len(problem.blocks)):
         start = rival_start(problem, values, deviance)
-        if not len(start):
+        if not len(start) or (rival := descend(problem, start))[0] != CONVERGED:
             break
-        status, *rival = descend(problem, start)
-        if status != CONVERGED:
-            break
-        deviance, values, done = rival
+        _, deviance, values, done = rival
     return deviance, values, done
 
 

@@ -23,8 +23,8 @@ NO_GRAM = np.empty((0, 0))
 class Model:
     """The design's columns in a well-conditioned basis, without the aliased ones.
 
-    The reported coefficients are `mapping @ parameters + shift`, where the parameters are the coefficients in this basis,
-    then any thresholds.
+    The reported coefficients are `mapping @ parameters + shift`, where the parameters are the coefficients in this
+    basis, then any thresholds.
     """
 
     design: Design

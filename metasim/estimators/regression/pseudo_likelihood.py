@@ -9,10 +9,10 @@ from metasim.errors import FitError
 from metasim.estimators.regression.linear_mixed import WorkingModel
 from metasim.estimators.regression.model import NO_GRAM, NO_GROUPS, Solution
 from metasim.numerics.elimination import add_random_part, fixed_effects, random_effects
-from metasim.numerics.families import ORDINAL, linear_predictor, row_terms, working_rows
+from metasim.numerics.families import BINOMIAL, ORDINAL, linear_predictor, row_terms, working_rows
 from metasim.numerics.linear_mixed import Problem, descend
 from metasim.numerics.status import NOT_CONVERGED, RUNAWAY_VARIANCE, failure, require
-from metasim.numerics.tree import cross_products
+from metasim.numerics.tree import NODES, cross_products
 from metasim.numerics.variances import identity
 
 _TOLERANCE = 1e-6  # on the linear predictor
@@ -33,12 +33,22 @@ class Linearisation:
         copies = len(self.thresholds) + 2 if self.outcome.family == ORDINAL else 1
         self.tiers, self.cuts = model.tree(size + 1, copies)
         self.row_cuts = self.cuts if copies == 1 else model.tree(size + 1)[1]
-        self.weight = float(row_terms(self.outcome, self.predictor, self.thresholds)[2].mean())
-        self.bases = model.standardise(self.tiers, self.weight)
+        if self.outcome.family == BINOMIAL and self._groups_decide():
+            raise failure(RUNAWAY_VARIANCE)
+        weight = float(row_terms(self.outcome, self.predictor, self.thresholds)[2].mean())
+        self.bases = model.standardise(self.tiers, weight)
         self.freedom = float(model.n_rows - size * restricted) if estimate_scale else 0.0
         if estimate_scale and model.n_rows <= size:
             raise FitError("not_estimable", "no degrees of freedom are left for the scale")
         self.values = identity(model.design.layout.nesting.table)
+
+    def _groups_decide(self) -> bool:
+        """Whether the innermost groups have intercepts, and each has only events or none. Their variance is then
+        infinite."""
+        starts, trials = self.row_cuts[0, 0, : self.tiers[0, NODES]], self.outcome.trials
+        events = np.add.reduceat(self.outcome.y, starts)
+        pure = ((events == 0) | (events == np.add.reduceat(trials, starts))).all() and trials.sum() >= 2 * len(starts)
+        return bool(pure and () in self.model.design.layout.nesting.blocks[0].terms)
 
     def step(self, share: float = 1.0) -> tuple[Solution, float]:
         """One round, and how far it would move the predictor."""

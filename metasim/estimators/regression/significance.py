@@ -59,7 +59,7 @@ def score(options: Regression, null: Design, freed: np.ndarray) -> float:
         )
         root = evaluate(problem, random.values)[1].root
     else:
-        root = np.linalg.qr(rows.T, mode="r")
+        root = np.asarray(np.linalg.qr(rows.T, mode="r"))
     return float(root[len(rows) - model.design.layout.n_random - 2, -1] ** 2 / solution.scale)
 
 
