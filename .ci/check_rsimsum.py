@@ -24,7 +24,9 @@ MEASURES = {
 
 folder = Path(sys.argv[1])
 columns = {"estimate": "b", "estimator": "method", "replicate": "dataset"}
-summary = metasim.summarize(folder / "misim.csv", truth=0.5, columns=columns, reference="CC").summary.set_index("estimator")
+summary = metasim.summarize(folder / "misim.csv", truth=0.5, columns=columns, reference="CC").summary.set_index(
+    "estimator"
+)
 verdicts = []
 for label, measure in MEASURES.items():
     line = next(line for line in (folder / "README.md").read_text().splitlines() if line.startswith(f"| {label} |"))

@@ -11,9 +11,10 @@ if TYPE_CHECKING:
     from metasim.generate.dataset import Dataset
     from metasim.results.folder import Results, summarize
     from metasim.runner.run import run
+    from metasim.selecting import select
 
 __version__ = "0.1.0"
-__all__ = ["Dataset", "Fit", "FitError", "InputError", "Results", "fit", "run", "summarize"]
+__all__ = ["Dataset", "Fit", "FitError", "InputError", "Results", "fit", "run", "select", "summarize"]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
@@ -22,6 +23,7 @@ _HOMES = {
     "Results": "results.folder",
     "fit": "fitting",
     "run": "runner.run",
+    "select": "selecting",
     "summarize": "results.folder",
 }
 

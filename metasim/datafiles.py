@@ -2,7 +2,11 @@
 
 import csv
 import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -51,3 +55,17 @@ def read_table(path: Path) -> pd.DataFrame:
         raise
     except (OSError, ValueError, csv.Error) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}") from None
+
+
+def table_from(source: Any) -> Any:
+    """A path's table; anything else as it is."""
+    return read_table(Path(source)) if isinstance(source, str | os.PathLike) else source
+
+
+@contextmanager
+def named_errors(source: Any) -> Iterator[None]:
+    """If `source` is a path, put it before the message of any mistake."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}" if isinstance(source, str | os.PathLike) else str(error)) from None

@@ -1,6 +1,5 @@
 """`metasim.fit`: one estimator on one data set."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -8,35 +7,56 @@ from typing import Any
 
 import numpy as np
 
-from metasim.datafiles import read_table
+from metasim.datafiles import named_errors, table_from
 from metasim.errors import InputError, unknown
 from metasim.estimators.fit import Fit
 from metasim.estimators.registry import build_estimator
 from metasim.expressions.evaluate import CONSTANTS
 from metasim.generate.dataset import Dataset
-from metasim.generate.tables import dataset_of
+from metasim.generate.tables import dataset_of, summaries_of, with_summaries
 
 
-def fit(data: Any, method: str | Callable[..., Any], *, level: float = 0.95, **options: Any) -> Fit:
+def fit(
+    data: Any,
+    method: str | Callable[..., Any],
+    *,
+    summaries: Any = None,
+    arm: str = "trt",
+    level: float = 0.95,
+    seed: int = 1,
+    **options: Any,
+) -> Fit:
     """Fit `method`, with the options that it has in a scenario, to a DataFrame, a dict of columns or a file.
 
-    Raises InputError for a mistake in the options or the data, and FitError where the fit has no answer.
+    `summaries` is a table of the studies that give aggregate data only, with a row for each study and `arm`; `data` may
+    then be None. `seed` is for a method that draws random numbers. Raises InputError for a mistake in the options or
+    the data, and FitError where the fit has no answer.
     """
     estimator = build_estimator(method, options, Path.cwd())
     if not isinstance(level, int | float) or not 0 < level < 1:
         raise InputError(f"level: must be between 0 and 1, not {level!r}")
-    is_file = isinstance(data, str | os.PathLike)
-    table = read_table(Path(data)) if is_file else data
-    try:
-        dataset = table if isinstance(table, Dataset) else dataset_of(table)
+    if not isinstance(seed, int) or seed < 0:
+        raise InputError(f"seed: must be a whole number from 0, not {seed!r}")
+    table, study = table_from(data), str(options.get("study", "study"))
+    with named_errors(data):
+        dataset = (
+            table
+            if isinstance(table, Dataset)
+            else replace(dataset_of({} if table is None else table), study=study, arm=arm)
+        )
+    if summaries is not None:
+        printed = table_from(summaries)
+        with named_errors(summaries):
+            dataset = with_summaries(dataset, summaries_of(dataset_of(printed), study, arm))
+    with named_errors(data):
         for option, names in (estimator.columns() or {}).items():
             for name in names:
                 if name not in dataset and name not in CONSTANTS:
                     raise InputError(f"{option}: {unknown('column', name, dataset)}")
         if not dataset.n_rows and dataset.aggregate is None:
             raise InputError("there are no rows")
-        result = estimator.estimate(replace(dataset, rng=dataset.rng or np.random.default_rng(0), cache={}))
-    except InputError as error:
-        raise InputError(f"{data}: {error}" if is_file else str(error)) from None
+        result = estimator.estimate(replace(dataset, rng=dataset.rng or np.random.default_rng(seed), cache={}))
     result.level = level
+    if summaries is not None and not estimator.reads_summaries():
+        result.notes.append("this method needs rows, so the studies that give summaries were left out")
     return result

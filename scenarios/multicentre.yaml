@@ -158,3 +158,7 @@ estimators:
     family: $family
     fit: $fitter
     df: containment
+  combined:   # takes the effect to be the same in every study if the outcome is continuous, and ignores the centres
+    method: combined
+    family: $family
+    when: ipd_share < 1 and levels == 3 and outcome != "count"

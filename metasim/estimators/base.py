@@ -56,9 +56,17 @@ class Estimator(BaseModel):
         """Whether `estimate` can take this stack of data sets in one call."""
         return False
 
+    def reads_summaries(self) -> bool:
+        """Whether it makes use of the studies that give aggregate data only."""
+        return False
+
     def is_random(self) -> bool:
         """Whether it needs `data.rng`."""
         return False
+
+    def nested(self) -> list["Estimator"]:
+        """The estimators that it calls."""
+        return []
 
     def conflicts(self) -> list[tuple[str, str]]:
         """(option, cause) for each option that does not go with the others."""

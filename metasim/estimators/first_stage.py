@@ -107,7 +107,8 @@ def _arm_estimates(formula: Formula, family: str, summaries: Summaries) -> tuple
             raise FitError("not_estimable", "its summaries cannot stand for this offset")
         return np.log(mean / mean_of(offset.arguments[0])), 1 / (n * mean)
     if family == "gaussian":
-        assert isinstance(response, Name)
+        if not (isinstance(response, Name) and response.name in summaries.sd):
+            raise FitError("not_estimable", "its summaries do not include the outcome's SD")
         squares = np.where(n > 1, (n - 1) * np.square(summaries.sd[response.name]), 0.0)
         return mean, (squares.sum(axis=1) / (n.sum(axis=1) - (n > 0).sum(axis=1)))[:, None] / n
     if family == "poisson":

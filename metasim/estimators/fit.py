@@ -1,6 +1,6 @@
 """What every estimator returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +106,10 @@ class Fit:
         """A DataFrame of the predicted random effects, for the methods that have them."""
         raise FitError("not_estimable", "this method predicts no random effects")
 
+    def simulated(self) -> Iterator[Any]:
+        """DataFrames of the real rows with simulated ones for the aggregate studies, for the methods that make them."""
+        raise FitError("not_estimable", "this method simulates no participant data")
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self.names)}>"
 
@@ -114,6 +118,10 @@ class Fit:
             self.notes.append(text)
 
     # The rest is what a method may override.
+
+    def coefficients(self) -> "Fit":
+        """A fit whose `estimates` and `covariance` are filled in, for a method that works them out only when asked."""
+        return self
 
     def statistic_names(self) -> list[str]:
         return list(self._statistics)

@@ -87,6 +87,9 @@ class Plugin(Estimator):
         absent = [key for key, required in named.items() if required and key not in self.options]
         return extra + [(key, f"the function needs the option '{key}'") for key in absent]
 
+    def reads_summaries(self) -> bool:
+        return True
+
     def is_random(self) -> bool:
         return True
 

@@ -7,10 +7,13 @@ from typing import Any
 from metasim.errors import InputError, unknown
 from metasim.estimators.aggregate import Aggregate
 from metasim.estimators.base import Estimator, OptionError
+from metasim.estimators.combined import Combined
+from metasim.estimators.interaction import Interaction
 from metasim.estimators.mixed import Mixed
 from metasim.estimators.multivariate import Multivariate
 from metasim.estimators.one_stage import OneStage
 from metasim.estimators.plugin import Plugin
+from metasim.estimators.sipd import Sipd
 from metasim.estimators.two_stage import TwoStage
 from metasim.plugins import PluginFunction, is_reference
 
@@ -20,6 +23,9 @@ METHODS: dict[str, type[Estimator]] = {
     "aggregate": Aggregate,
     "mixed": Mixed,
     "multivariate": Multivariate,
+    "interaction": Interaction,
+    "sipd": Sipd,
+    "combined": Combined,
 }
 
 
@@ -36,3 +42,10 @@ def build_estimator(method: str | Callable[..., Any], options: Mapping[str, Any]
         raise
     except InputError as error:
         raise OptionError(("method", str(error))) from None
+
+
+def build_nested(entry: Mapping[str, Any], folder: Path) -> Estimator:
+    """An estimator that is another's option."""
+    return build_estimator(
+        entry.get("method", ""), {key: value for key, value in entry.items() if key != "method"}, folder
+    )

@@ -43,9 +43,8 @@ class _TermParser(Parser):
             return node
         parts = [part.name if isinstance(part, Name) else show(part) for part in node.arguments]
         if node.function in _STATISTICS:
-            return Name(
-                f"{node.function}({', '.join(parts[:1] if node.function == 'var' and parts[1:] == ['Intercept'] else parts)})"
-            )
+            parts = parts[:1] if node.function == "var" and parts[1:] == ["Intercept"] else parts
+            return Name(f"{node.function}({', '.join(parts)})")
         if node.function in ("factor", "C", "as.factor"):
             level = (
                 self.take().text

@@ -30,6 +30,9 @@ class TwoStage(MixedRegression, Pooling):
             found.append(("residual_by", "a first stage has one residual variance in each study; use method: mixed"))
         return found
 
+    def reads_summaries(self) -> bool:
+        return True
+
     def columns(self) -> Mapping[str, Collection[str]]:
         return {**super().columns(), "study": [self.study]}
 
@@ -91,6 +94,15 @@ class TwoStageFit(Fit):
     def contrast(self, weights: Mapping[str, Any], constant: float = 0.0) -> Estimate:
         pooled = self._pooled(weights)
         return pooled.contrast({INTERCEPT: 1.0}, constant)._replace(singular=pooled.singular)
+
+    def coefficients(self) -> Fit:
+        found = {}
+        for name in self.names:
+            with suppress(FitError):
+                found[name] = self.contrast({name: 1.0})
+        covariance = np.full((len(found), len(found)), np.nan)
+        np.fill_diagonal(covariance, [own.se**2 for own in found.values()])
+        return Fit(list(found), [own.estimate for own in found.values()], covariance)
 
     def statistic_names(self) -> list[str]:
         with suppress(FitError):

@@ -27,7 +27,7 @@ def _spread(what: str, value: Value) -> Value:
     return _require(what, value, lambda v: (v >= 0) & (v < np.inf), "0 or more")
 
 
-def _positive(what: str, value: Value) -> Value:
+def positive(what: str, value: Value) -> Value:
     return _require(what, value, lambda v: (v > 0) & (v < np.inf), "above 0")
 
 
@@ -101,19 +101,19 @@ def poisson(scope: Scope, mean: Value) -> Value:
 
 
 def gamma(scope: Scope, shape: Value, scale: Value) -> Value:
-    return _spread("the scale", scale) * _each(scope, Generator.standard_gamma, _positive("the shape", shape))
+    return _spread("the scale", scale) * _each(scope, Generator.standard_gamma, positive("the shape", shape))
 
 
 def beta(scope: Scope, a: Value, b: Value) -> Value:
-    return _each(scope, Generator.beta, _positive("a", a), _positive("b", b))
+    return _each(scope, Generator.beta, positive("a", a), positive("b", b))
 
 
 def chisquare(scope: Scope, df: Value) -> Value:
-    return gamma(scope, _positive("df", df) / 2, 2.0)
+    return gamma(scope, positive("df", df) / 2, 2.0)
 
 
 def student_t(scope: Scope, df: Value) -> Value:
-    return _each(scope, Generator.standard_t, _positive("df", df))
+    return _each(scope, Generator.standard_t, positive("df", df))
 
 
 def lognormal(scope: Scope, meanlog: Value, sdlog: Value) -> Value:

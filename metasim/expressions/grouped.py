@@ -1,12 +1,15 @@
 """Functions of a unit and its fellows: positions within the parent, and summaries over groups."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
-from metasim.expressions.draws import probability
+from metasim.expressions.draws import count as whole
+from metasim.expressions.draws import positive, probability
 from metasim.expressions.pointwise import Value, is_text, number, round_half_away
 from metasim.expressions.scope import Scope, owners
+from metasim.numerics.selection import optimal, sequential
 
 _HAIR = 1e-9  # 0.35 * 10 is a half, whatever binary fractions make of it
 
@@ -38,10 +41,28 @@ def rank(scope: Scope, x: Value) -> Value:
     return np.where(np.isnan(values), np.nan, ranks)
 
 
+def _requested(rule: Callable[[np.ndarray, np.ndarray, int], np.ndarray]) -> Callable[..., Value]:
+    def choose(scope: Scope, count: Value, share: Value, weight: Value) -> Value:
+        """1 for the studies that the rule picks, from their shares treated and the weights of their means."""
+        sizes, u, v = (
+            scope.column(value)
+            for value in (whole("the count", count), probability("a share", share), positive("a weight", weight))
+        )
+        chosen = np.zeros(scope.size)
+        for low, high in pairwise(scope.parents.tolist()):
+            if high > low:
+                chosen[low + rule(u[low:high], v[low:high], int(sizes[low]))] = 1
+        return chosen
+
+    return choose
+
+
 WITHIN_PARENT: dict[str, tuple[Callable[..., Value], str]] = {
     "allocate": (allocate, "share"),
     "lag": (lag, "x"),
     "rank": (rank, "x"),
+    "best_ipd": (_requested(lambda u, v, size: optimal(u, v, size)[0]), "count share weight"),
+    "sequential_ipd": (_requested(sequential), "count share weight"),
 }
 SUMMARIES = ("mean", "sd", "var", "sum")
 

@@ -137,6 +137,10 @@ def _where(test: Value, then: Value, otherwise: Value) -> Value:
     return _unless_missing(np.where(is_true(test), number(then), number(otherwise)), test)
 
 
+def _flag_missing(value: Value) -> Value:
+    return is_missing(value) * 1.0
+
+
 def _listed(*values: Value) -> Value:
     return values
 
@@ -179,7 +183,7 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "clip": _numeric(np.clip),
     "at": at,
     "where": _where,
-    "is_missing": lambda value: is_missing(value) * 1.0,
+    "is_missing": _flag_missing,
 }
 
 # The parameters of each function; a trailing ? marks an optional one, and ... any number.

@@ -115,14 +115,14 @@ class Population:
     def view(self, sees: Rule | None, wanted: Collection[str] | None) -> Dataset | list[Dataset]:
         """The `wanted` columns: one stack where every study gives its rows, or else a data set for each replicate."""
         source, gives = self._source, self._gives_ipd(sees)
-        wanted = self.columns if wanted is None else wanted
+        wanted = {*(self.columns if wanted is None else wanted), source.study, source.arm}
         if gives is None:
             return self._stack(wanted)
-        stack = self._stack({*wanted, source.study, source.arm})
+        stack = self._stack(wanted)
         reported = [
             name
-            for name in (wanted if source.reported is None else source.reported)
-            if name not in (source.study, source.arm)
+            for name in (stack if source.reported is None else source.reported)
+            if name not in (source.study, source.arm, *(level.name for level in source.levels))
         ]
         parts = np.split(gives, stack.starts[1:-1])
         try:

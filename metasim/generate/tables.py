@@ -1,14 +1,17 @@
 """Tables from outside (a DataFrame or a mapping of columns) as data sets."""
 
 import unicodedata
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from metasim.errors import InputError
+from metasim.expressions.pointwise import is_missing, is_text
+from metasim.expressions.scope import codes_of
 from metasim.expressions.syntax import label_of
-from metasim.generate.dataset import Dataset
+from metasim.generate.dataset import Dataset, Summaries
 
 
 def _text(values: pd.Series) -> np.ndarray:
@@ -43,3 +46,42 @@ def dataset_of(table: Any) -> Dataset:
         else:
             columns[name] = _text(values)
     return Dataset(columns, len(frame), orders=orders)
+
+
+def summaries_of(table: Dataset, study: str, arm: str) -> Summaries:
+    """From a row for each study and arm, with `n`, and for each reported column x: x_mean and x_sd, or x_events."""
+    for name in (study, arm, "n"):
+        if is_missing(table.column(name)).any():
+            raise InputError(f"row {np.flatnonzero(is_missing(table[name]))[0] + 1}: {name} is missing")
+    (studies, rows), (arms, columns) = codes_of(table[study]), codes_of(table[arm])
+    if len(np.unique(rows * len(arms) + columns)) < table.n_rows or not table.n_rows:
+        raise InputError(f"there must be one row for each {study} and {arm}")
+
+    def spread(name: str, empty: float = np.nan) -> np.ndarray:
+        values, wide = table[name], np.full((len(studies), len(arms)), empty)
+        if is_text(values) or (not name.endswith("_mean") and (values < 0).any()):
+            raise InputError(f"{name} must hold numbers{'' if name.endswith('_mean') else ' from 0'}")
+        wide[rows, columns] = values
+        return wide
+
+    def reported(suffix: str) -> dict[str, np.ndarray]:
+        return {name.removesuffix(suffix): spread(name) for name in table if name.endswith(suffix)}
+
+    n = spread("n", 0.0)
+    if (n != np.floor(n)).any():
+        raise InputError("n must hold whole numbers")
+    shares = {name: events / np.where(n > 0, n, np.nan) for name, events in reported("_events").items()}
+    return Summaries(studies, arms, n, shares | reported("_mean"), reported("_sd"))
+
+
+def with_summaries(data: Dataset, summaries: Summaries) -> Dataset:
+    if not data.columns:
+        empty = {data.study: summaries.studies[:0], data.arm: summaries.arms[:0]}
+        return replace(data, columns=empty | {name: np.empty(0) for name in summaries.mean}, aggregate=summaries)
+    if is_text(data.column(data.arm)) != is_text(summaries.arms):
+        raise InputError(f"{data.arm} must be coded as in the participant data")
+    own = {label_of(label) for label in np.unique(data.column(data.study)).tolist()}
+    labels = [label_of(label) for label in summaries.studies.tolist()]
+    if twice := own.intersection(labels):
+        raise InputError(f"{data.study} {min(twice)} is in the participant data too, and would count twice")
+    return replace(data, aggregate=summaries)

@@ -24,7 +24,8 @@ CellRows = Sequence[tuple[Series, list[Block]]]
 
 @dataclass(frozen=True)
 class Results:
-    """`summary` has a row for each cell, estimator and estimand; `replicates` the rows behind it, read when first used."""
+    """`summary` has a row for each cell, estimator and estimand; `replicates` the rows behind it, read when first
+    used."""
 
     folder: Path | None
     summary: pd.DataFrame = field(repr=False)
@@ -52,7 +53,13 @@ def write_summary(store: Store, reference: str | None = None) -> Results:
     manifest = store.manifest
     table = _summary(store.each_cell(), manifest.series, manifest.level, reference or manifest.reference)
     publish(store.folder, store.folder / "summary.parquet", lambda draft: pq.write_table(table, draft))
-    return Results(store.folder, table.to_pandas(), manifest.level, Store(store.folder.absolute(), manifest).each_cell, manifest.series)
+    return Results(
+        store.folder,
+        table.to_pandas(),
+        manifest.level,
+        Store(store.folder.absolute(), manifest).each_cell,
+        manifest.series,
+    )
 
 
 def summarize(
@@ -75,7 +82,9 @@ def summarize(
     if path.is_file():
         rows = read_replicates(path, columns or {}, by, truth, level or 0.95)
         cells, series = [list(own) for _, own in groupby(rows, lambda row: row[0].cell)], [own for own, _ in rows]
-        return Results(None, _summary(cells, series, level or 0.95, reference).to_pandas(), level or 0.95, lambda: cells, series)
+        return Results(
+            None, _summary(cells, series, level or 0.95, reference).to_pandas(), level or 0.95, lambda: cells, series
+        )
     if columns or by or truth is not None or level is not None:
         raise InputError(f"{path}: columns, factors, truth and level can be given for a table only; a run has its own")
     try:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from metasim.datafiles import read_table
+from metasim.datafiles import named_errors, read_table
 from metasim.errors import InputError, unknown
 from metasim.estimators.fit import wald
 from metasim.formula.frame import numbers
@@ -15,16 +15,22 @@ from metasim.results.block import Block, Series
 from metasim.results.columns import FIGURES, OK, REPLICATE_COLUMNS, RESERVED, SINGULAR
 
 
-def _standardised(path: Path, columns: Mapping[str, str], by: Sequence[str] | None) -> tuple[pd.DataFrame, list[str]]:
+def _standardised(
+    table: pd.DataFrame, columns: Mapping[str, str], by: Sequence[str] | None
+) -> tuple[pd.DataFrame, list[str]]:
     """The table under our names, and its factors."""
-    data = dataset_of(read_table(path))
+    data = dataset_of(table)
     for ours, theirs in columns.items():
         if ours not in REPLICATE_COLUMNS:
             raise InputError(unknown("role", ours, REPLICATE_COLUMNS))
         data.column(theirs)
-    sources = {name: name for name in REPLICATE_COLUMNS if name in data and name not in columns.values()} | dict(columns)
+    sources = {name: name for name in REPLICATE_COLUMNS if name in data and name not in columns.values()} | dict(
+        columns
+    )
     if "estimate" not in sources:
-        raise InputError(f"no column is named estimate; say which holds it, as in --column estimate=b ({', '.join(data)})")
+        raise InputError(
+            f"no column is named estimate; say which holds it, as in --column estimate=b ({', '.join(data)})"
+        )
     if not data.n_rows:
         raise InputError("there are no rows")
     for name in sources.keys() & set(FIGURES):
@@ -37,7 +43,9 @@ def _standardised(path: Path, columns: Mapping[str, str], by: Sequence[str] | No
         if name in RESERVED:
             raise InputError(f"'{name}' is a column of the results, and cannot be a factor")
     frame = data.to_frame()
-    return pd.DataFrame({name: frame[source] for name, source in ({name: name for name in by} | sources).items()}), list(by)
+    return pd.DataFrame(
+        {name: frame[source] for name, source in ({name: name for name in by} | sources).items()}
+    ), list(by)
 
 
 def _block(rows: pd.DataFrame, name: str, first: int, level: float) -> Block:
@@ -51,7 +59,9 @@ def _block(rows: pd.DataFrame, name: str, first: int, level: float) -> Block:
     block.kept[:] = rows["kept"].astype(bool) if "kept" in rows else True
     for at in np.flatnonzero(~np.isin(status, [OK, SINGULAR]) | ~np.isfinite(figures[1])).tolist():
         message = rows["message"].fillna("").iloc[at] if "message" in rows else ""
-        block.failures[at] = ("failed", "no estimate") if status[at] in (OK, SINGULAR) else (str(status[at]), str(message))
+        block.failures[at] = (
+            ("failed", "no estimate") if status[at] in (OK, SINGULAR) else (str(status[at]), str(message))
+        )
     return block
 
 
@@ -59,18 +69,23 @@ def read_replicates(
     path: Path, columns: Mapping[str, str], by: Sequence[str] | None, truth: float | None, level: float
 ) -> list[tuple[Series, list[Block]]]:
     """Limits and p-values that the table lacks are Wald's. Without replicate numbers, rows pair by their order."""
-    try:
-        table, factors = _standardised(path, columns, by)
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
-    table = table.assign(**{name: table[name].astype(str) if name in table else name for name in ("estimator", "estimand")})
+    table = read_table(path)
+    with named_errors(path):
+        table, factors = _standardised(table, columns, by)
+    table = table.assign(
+        **{name: table[name].astype(str) if name in table else name for name in ("estimator", "estimand")}
+    )
     if truth is not None:
         table["truth"] = truth
     keys = [*factors, "estimator", "estimand"]
-    table[keys] = table[keys].apply(lambda values: values.astype(object).fillna("NA") if values.isna().any() else values)
+    table[keys] = table[keys].apply(
+        lambda values: values.astype(object).fillna("NA") if values.isna().any() else values
+    )
     if "replicate" in table:
         if (repeated := table.duplicated([*keys, "replicate"])).any():
-            example = ", ".join(f"{name} = {value}" for name, value in table[repeated].iloc[0][[*keys, "replicate"]].items())
+            example = ", ".join(
+                f"{name} = {value}" for name, value in table[repeated].iloc[0][[*keys, "replicate"]].items()
+            )
             raise InputError(f"{path}: several rows have {example}; name the columns that tell them apart with --by")
         table["replicate"] = pd.factorize(table["replicate"], sort=True, use_na_sentinel=False)[0] + 1
     else:

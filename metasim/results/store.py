@@ -50,7 +50,8 @@ class Manifest:
             content = json.loads(path.read_text(encoding="utf-8"))
             if content["format"] <= FORMAT:
                 series = [Series(**entry) for entry in content["series"]]
-                return cls(**{field.name: content[field.name] for field in fields(cls)} | {"series": series})
+                content["series"] = series
+                return cls(**{field.name: content[field.name] for field in fields(cls)})
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{folder}: this is not a run's folder, as it has no {MANIFEST}") from None
         except (ValueError, KeyError, TypeError):

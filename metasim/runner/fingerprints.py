@@ -25,6 +25,7 @@ def _plain(value: Any) -> Any:
         defaults = {name: field.default for name, field in type(value).model_fields.items()}
         return [
             type(value).__name__,
+            *value.nested(),
             {name: getattr(value, name) for name in defaults if getattr(value, name) != defaults[name]},
         ]
     if is_dataclass(value) and not isinstance(value, PluginFunction):

@@ -82,7 +82,9 @@ def _open_store(planned: Plan, folder: Path, progress: Progress) -> Store:
             scenario.name,
             scenario.seed,
             scenario.replicates,
-            scenario.level, reference, earlier,
+            scenario.level,
+            reference,
+            earlier,
             planned.series,
         ),
     )

@@ -64,8 +64,9 @@ def load_document(file: Path, chain: tuple[Path, ...] = ()) -> Document:
     if "data" in content:
         content["data"] = _anchored(content["data"], file)
     for entry in content["estimators"].values() if isinstance(content.get("estimators"), dict) else ():
-        if isinstance(entry, dict) and "method" in entry:
-            entry["method"] = _anchored(entry["method"], file)
+        for own in [entry, *entry.values()] if isinstance(entry, dict) else ():  # an option may be an estimator too
+            if isinstance(own, dict) and "method" in own:
+                own["method"] = _anchored(own["method"], file)
     own = Document(content, places, file)
     if "extends" not in content:
         return own

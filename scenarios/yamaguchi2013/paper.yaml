@@ -1,0 +1,33 @@
+citation: >-
+  Yamaguchi Y (2013). Meta-analysis methods based on simulated individual patient data. PhD thesis, Osaka University.
+
+rules:
+  - {when: {table: [VI, VII]}, scenario: simulation1.yaml}
+  - {when: {table: [VIII, IX]}, scenario: simulation2.yaml}
+  - {when: {table: XI}, scenario: simulation3.yaml}
+  - {when: {table: [XII, XIII]}, scenario: simulation4.yaml}
+  - {when: {table: text_4.2.2}, scenario: power.yaml}
+  - {when: {measure: mean_abs_diff_from_reference}, measure: distance}
+  - when: {table: text_4.2.2, method: full_ipd}
+    note: The printed power is that of sigma2_z = 40, not of the stated 20.
+  - when: {table: VII, method: marginal_ml}
+    note: >-
+      Without patient data this likelihood is nearly flat and has several maxima, so the figure depends on the optimiser and
+      its start, which the thesis does not give.
+  - when: {table: VIII, method: only_ipd, ipd_trials: [2, 4]}
+    note: A slope from two trials has no finite variance, and from four very heavy tails, so no two runs agree.
+  - when: {table: [XII, XIII], measure: [bias, mse]}
+    note: The published values scatter more than 5000 replicates explain, as full_ipd's show over ipd_trials.
+  - when: {table: XIII, method: sipd_bayes, measure: model_se}
+    note: >-
+      The published SEs are 3-11% too small for the thesis's own MSEs. One random number shared by all arms of a set would
+      do that; ours are independent.
+  - when: {table: [XII, XIII], ipd_trials: 1, heterogeneity: high, method: [riley, sipd_bayes]}
+    note: About 3% of these replicates have no finite estimate. We count them as failed; the thesis does not say what it did.
+  - when: {data: "*"}
+    note: Needs the patient data, which the thesis does not give.
+  - when: {data: "*", method: [single_trial, fixed_effect, meta_regression, ad_logistic]}
+    script: examples.py:figures
+    note: From the printed summaries, whose rounding moves the last digits.
+  - when: {method: ad_logistic}
+    note: The shares of boys are printed to two digits, which leaves this slope anywhere from -14 to -6.
