@@ -1,7 +1,5 @@
-"""Reading users' tables."""
+"""Reading users' tables: delimited text, Parquet, Excel, Stata and SAS."""
 
-import csv
-import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,49 +9,55 @@ from typing import Any
 import pandas as pd
 
 from metasim.errors import InputError
+from metasim.expressions.syntax import label_of
+from metasim.sheets import records, table_of
 from metasim.textfiles import read_text
 
-_MISSING = ["", "NA", "NaN", "nan", "N/A", "#N/A", "NULL", "."]
+_SAS = {".sas7bdat": "sas7bdat", ".xpt": "xport"}
 
 
-def _delimited(path: Path) -> pd.DataFrame:
-    text = read_text(path)
-    header = next((line for line in text.splitlines() if line.strip()), "")
-    if not header:
-        raise InputError(f"{path}: the file is empty")
-    separator = max(",\t;", key=lambda mark: len(next(csv.reader([header], delimiter=mark))))
-    records = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows = [(records.line_num, [cell.strip() for cell in row]) for row in records if any(cell.strip() for cell in row)]
-    names = rows[0][1] if rows else []
-    for line, row in rows:
-        if len(row) != len(names):
-            raise InputError(
-                f"{path}, line {line}: {len(row)} values, but the header on line {rows[0][0]} has {len(names)}"
-            )
-    if repeated := [name for name in names if name and names.count(name) > 1]:
-        raise InputError(f"{path}, line {rows[0][0]}: two columns are named '{repeated[0]}'")
-    cells = pd.DataFrame([row for _, row in rows[1:]], columns=names, dtype=object)
-    return pd.DataFrame({name: _typed(cells[name]) for name in names if name})
+def is_parquet(path: Path) -> bool:
+    return path.suffix.lower() in (".parquet", ".pq")
 
 
-def _typed(cells: pd.Series) -> pd.Series:
-    cells = cells.mask(cells.isin(_MISSING))
-    if cells.dropna().str.upper().isin(["TRUE", "FALSE"]).all():
-        return cells.map(lambda cell: float(cell.upper() == "TRUE"), na_action="ignore").astype(float)
-    try:
-        numbers = cells.astype(float)
-    except ValueError:
-        return cells
-    return cells if cells.dropna().str.fullmatch(r"\d{16,}").any() else numbers  # long identifiers stay distinct
+def _excel(path: Path) -> pd.DataFrame:
+    import openpyxl
+
+    sheets = [
+        sheet
+        for sheet in openpyxl.load_workbook(path, data_only=True)
+        if sheet.max_row > 1 and sheet.sheet_state == "visible"
+    ]
+    if len(sheets) != 1:
+        raise InputError(
+            f"{path}: one sheet must hold data, but {len(sheets)} do; save the one that you mean on its own"
+        )
+    rows = [
+        (line, ["" if cell is None else label_of(cell) for cell in row]) for line, row in enumerate(sheets[0].values, 1)
+    ]
+    return table_of(rows, path, None)
 
 
 def read_table(path: Path) -> pd.DataFrame:
-    """A Parquet file, or text separated by commas, tabs or semicolons."""
+    suffix = path.suffix.lower()
     try:
-        return pd.read_parquet(path) if path.suffix.lower() in (".parquet", ".pq") else _delimited(path)
-    except InputError:
+        if is_parquet(path):
+            return pd.read_parquet(path)
+        if suffix == ".dta":  # labelled values stay numbers, as they do in Stata's own models
+            return pd.read_stata(path, convert_categoricals=False)
+        if suffix in _SAS:
+            table = pd.read_sas(path, format=_SAS[suffix], encoding="latin-1")
+            numbers = table.select_dtypes("number")  # pandas reads a transport file's 0 as 5e-79
+            return table.assign(**numbers.mask(numbers.abs() < 1e-78, 0.0))
+        if suffix in (".xlsx", ".xlsm"):
+            return _excel(path)
+        if suffix in (".xls", ".ods", ".sav", ".rds", ".rdata"):
+            raise InputError(f"{path}: save this as CSV, xlsx or Parquet")
+        rows, separator = records(read_text(path, guess=True))
+        return table_of(rows, path, separator)
+    except (InputError, MemoryError):
         raise
-    except (OSError, ValueError, csv.Error) as error:
+    except Exception as error:  # each library has its own ways to say that a file is not what its name claims
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}") from None
 
 

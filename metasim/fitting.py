@@ -1,5 +1,6 @@
 """`metasim.fit`: one estimator on one data set."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,9 +12,11 @@ from metasim.datafiles import named_errors, table_from
 from metasim.errors import InputError, unknown
 from metasim.estimators.fit import Fit
 from metasim.estimators.registry import build_estimator
+from metasim.estimators.split_recombine import SplitRecombine
 from metasim.expressions.evaluate import CONSTANTS
 from metasim.generate.dataset import Dataset
-from metasim.generate.tables import dataset_of, summaries_of, with_summaries
+from metasim.generate.tables import dataset_of, summaries_of, with_summaries, with_weights
+from metasim.large_files import fit_in_parts, is_large
 
 
 def fit(
@@ -22,21 +25,37 @@ def fit(
     *,
     summaries: Any = None,
     arm: str = "trt",
+    weights: str | None = None,
+    weights_level: str | None = None,
     level: float = 0.95,
     seed: int = 1,
+    jobs: int | None = None,
     **options: Any,
 ) -> Fit:
     """Fit `method`, with the options that it has in a scenario, to a DataFrame, a dict of columns or a file.
 
     `summaries` is a table of the studies that give aggregate data only, with a row for each study and `arm`; `data` may
-    then be None. `seed` is for a method that draws random numbers. Raises InputError for a mistake in the options or
-    the data, and FitError where the fit has no answer.
+    then be None. `weights` names a column of frequencies, which belong to the rows or to the groups of the column
+    `weights_level`. `seed` is for a method that draws random numbers, and `jobs` for `split_recombine` on a large file.
+    Raises InputError for a mistake in the options or the data, and FitError where the fit has no answer.
     """
     estimator = build_estimator(method, options, Path.cwd())
     if not isinstance(level, int | float) or not 0 < level < 1:
         raise InputError(f"level: must be between 0 and 1, not {level!r}")
     if not isinstance(seed, int) or seed < 0:
         raise InputError(f"seed: must be a whole number from 0, not {seed!r}")
+    if weights_level and not weights:
+        raise InputError("weights_level: this needs 'weights', the column of frequencies")
+    if (
+        isinstance(estimator, SplitRecombine)
+        and isinstance(data, str | os.PathLike)
+        and not weights
+        and is_large(Path(data))
+    ):
+        with named_errors(data):
+            result = fit_in_parts(Path(data), estimator, seed, jobs)
+        result.level = level
+        return result
     table, study = table_from(data), str(options.get("study", "study"))
     with named_errors(data):
         dataset = (
@@ -48,11 +67,17 @@ def fit(
         printed = table_from(summaries)
         with named_errors(summaries):
             dataset = with_summaries(dataset, summaries_of(dataset_of(printed), study, arm))
+    for name, message in getattr(table, "attrs", {}).get("stray", {}).items():
+        if name in estimator.numeric_columns():
+            raise InputError(f"{message}; write NA for a missing value, or factor({name}) if these are labels")
     with named_errors(data):
         for option, names in (estimator.columns() or {}).items():
             for name in names:
                 if name not in dataset and name not in CONSTANTS:
                     raise InputError(f"{option}: {unknown('column', name, dataset)}")
+        if weights:
+            compact = estimator.takes_weights([weights_level] if weights_level else [])
+            dataset = with_weights(dataset, weights, weights_level, compact)
         if not dataset.n_rows and dataset.aggregate is None:
             raise InputError("there are no rows")
         result = estimator.estimate(replace(dataset, rng=dataset.rng or np.random.default_rng(seed), cache={}))

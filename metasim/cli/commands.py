@@ -138,6 +138,7 @@ def reproduce(
     """Run a paper's simulations, and set our figures beside the published ones."""
     from metasim.report.comparison import comparison_lines
     from metasim.report.progress import Progress
+    from metasim.report.tables import summary_lines
     from metasim.runner.reproduce import Reproduction
     from metasim.runner.run import settings
     from metasim.scenario.paper import bundled_papers, read_paper
@@ -146,6 +147,14 @@ def reproduce(
     for own in map(read_paper, bundled_papers() if paper == "all" else [paper]):
         folder = out if out and paper != "all" else (out or Path("results")) / own.name
         with _resumable():
-            comparison = Reproduction(own, folder, replicates, chosen, progress).run(table)
+            reproduction = Reproduction(own, folder, replicates, chosen, progress)
+            comparison = reproduction.run(table)
+        if shown := reproduction.results.get(own.show.get("scenario", "")):
+            rows = shown.summary
+            _show(
+                summary_lines(
+                    rows[(rows["estimand"] == own.show.get("estimand")) & (rows["n_replicates"] > 0)], shown.level
+                )
+            )
         _show(comparison_lines(comparison, own.citation, own.remark))
         _show([f"The comparison is in {folder / 'comparison.parquet'}"], error=True)

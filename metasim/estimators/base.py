@@ -1,12 +1,13 @@
 """The interface of an estimator, and the checking of its options."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
 
 from metasim.errors import InputError, unknown
 from metasim.estimators.fit import Fit
+from metasim.expressions.syntax import names_in
 from metasim.formula.plan import Formula, parse_formula
 from metasim.generate.dataset import Dataset
 
@@ -47,6 +48,20 @@ class Estimator(BaseModel):
         """The columns that each option reads; None if there is no telling."""
         return None
 
+    def numeric_columns(self) -> Collection[str]:
+        """The columns that it would take for numbers, if they were."""
+        formula = getattr(self, "formula", None)
+        if formula is None:
+            return ()
+        effects = [*formula.fixed, *(term for random in formula.random for term in random.terms)]
+        return names_in(
+            *(
+                v.node
+                for v in (*formula.response, *formula.offsets, *(v for term in effects for v in term))
+                if not v.is_factor
+            )
+        )
+
     def quantities(self, data: Dataset) -> Collection[str] | None:
         """The coefficients and statistics that a fit of such data has, found without fitting; None if there is no
         telling."""
@@ -59,6 +74,15 @@ class Estimator(BaseModel):
     def reads_summaries(self) -> bool:
         """Whether it makes use of the studies that give aggregate data only."""
         return False
+
+    def takes_weights(self, within: Sequence[str]) -> bool:
+        """Whether it can use `data.weights`, where copies differ in the columns `within`. If not, they are written
+        out."""
+        return False
+
+    def stream_name(self) -> str | None:
+        """A name for its random stream, to share that with other estimators. By default the stream is its own."""
+        return None
 
     def is_random(self) -> bool:
         """Whether it needs `data.rng`."""

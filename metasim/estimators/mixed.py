@@ -18,7 +18,9 @@ class Mixed(MixedRegression):
 
     def conflicts(self) -> list[tuple[str, str]]:
         found = super().conflicts() + conflicts_of_test(self, self.test)
-        if not self.formula.random:
+        if self.ar1_within and self.df in ("satterthwaite", "kenward_roger"):
+            found.append(("df", f"{self.df} is not available with AR(1) residuals; use containment"))
+        if not self.formula.random and not self.ar1_within:
             found.append(
                 ("formula", "mixed needs a random term such as (1 | study); without one use method: one_stage")
             )
@@ -34,7 +36,7 @@ class Mixed(MixedRegression):
     def estimate(self, data: Dataset) -> Fit:
         design = self.design(data)
         for block in design.layout.nesting.blocks:
-            if block.n_groups < 2:
+            if block.n_groups < 2 and block.group:
                 raise FitError(
                     "not_estimable", f"{block.group} has only one level, so its variance cannot be estimated"
                 )

@@ -1,6 +1,7 @@
 """Meta-analysis of two or more correlated outcomes."""
 
 from collections.abc import Collection, Mapping
+from functools import cached_property
 from itertools import combinations
 from typing import Annotated, Any, Literal
 
@@ -11,6 +12,9 @@ from metasim.errors import InputError
 from metasim.estimators.base import Estimator, ModelFormula
 from metasim.estimators.fit import Fit
 from metasim.estimators.moderators import moderators, stackable
+from metasim.estimators.term import parse_term
+from metasim.estimators.two_stage import TwoStage
+from metasim.expressions.syntax import quoted
 from metasim.formula.frame import INTERCEPT, Frame, numbers
 from metasim.generate.dataset import Dataset
 from metasim.numerics.multivariate import full_likelihood, pseudo_likelihood
@@ -29,7 +33,9 @@ def _with_response(text: Any) -> Any:
 
 class Multivariate(Estimator):
     outcomes: list[str] = Field(min_length=2, max_length=12)
-    variances: list[str]
+    variances: list[str] = Field(default=[])
+    first_stage: dict[str, Any] | None = None
+    term: str = "trt"
     covariances: Annotated[list[str] | None, BeforeValidator(_listed)] = None
     correlation: Annotated[list[float | str] | None, BeforeValidator(_listed)] = None
     formula: Annotated[ModelFormula, BeforeValidator(_with_response)] = Field("~ 1", validate_default=True)
@@ -40,11 +46,67 @@ class Multivariate(Estimator):
     def _pairs(self) -> list[tuple[int, int]]:
         return list(combinations(range(len(self.outcomes)), 2))
 
+    @cached_property
+    def _first_stages(self) -> list[TwoStage]:
+        options = self.first_stage or {}
+        right = str(options.get("formula", "~ trt"))
+        return [
+            TwoStage.build({**options, "formula": f"{quoted(name)} {right}"})
+            for name in self.outcomes
+            if self.first_stage is not None
+        ]
+
+    def _study_estimates(self, data: Dataset) -> Dataset:
+        """A row for each study, with each outcome's estimate of the term and its variance."""
+        term, found = parse_term(self.term).linear, []
+        for stage in self._first_stages:
+            fit = stage.estimate(data)
+            found.append(
+                dict(
+                    zip(
+                        (study.label for study in fit.studies),
+                        np.transpose(fit.estimates_of(term[0] if term else {})),
+                        strict=True,
+                    )
+                )
+            )
+        labels = list(dict.fromkeys(label for own in found for label in own))
+        y, v = np.array([[own.get(label, (np.nan, np.nan)) for label in labels] for own in found]).transpose(2, 0, 1)
+        return Dataset(
+            dict(zip(self.outcomes, y, strict=True)) | dict(zip(self._variances, v, strict=True)), len(labels)
+        )
+
+    @property
+    def _variances(self) -> list[str]:
+        return self.variances or [f"variance of {name}" for name in self.outcomes]
+
+    def _first_stage_conflicts(self) -> list[tuple[str, str]]:
+        if (
+            self.variances
+            or self.covariances
+            or self.formula.columns
+            or any(isinstance(r, str) for r in self.correlation or ())
+        ):
+            return [("first_stage", "with a first stage there are no columns of variances, covariances or moderators")]
+        try:
+            return (
+                []
+                if self._first_stages and parse_term(self.term).linear
+                else [("term", "this must be a sum of coefficients")]
+            )
+        except InputError as error:
+            return [("first_stage", str(error))]
+
+    def reads_summaries(self) -> bool:
+        return self.first_stage is not None
+
     def conflicts(self) -> list[tuple[str, str]]:
         found, pairs = [], len(self._pairs)
         if len(set(self.outcomes)) < len(self.outcomes):
             found.append(("outcomes", "an outcome is listed twice"))
-        if len(self.variances) != len(self.outcomes):
+        if self.first_stage is not None:
+            found += self._first_stage_conflicts()
+        elif len(self.variances) != len(self.outcomes):
             found.append(("variances", f"give a column for each of the {len(self.outcomes)} outcomes"))
         if self.covariances is not None and len(self.covariances) != pairs:
             found.append(
@@ -71,6 +133,9 @@ class Multivariate(Estimator):
             "covariances": self.covariances or [],
             "correlation": [value for value in self.correlation or () if isinstance(value, str)],
             "formula": self.formula.columns,
+            "first_stage": [
+                name for stage in self._first_stages for names in stage.columns().values() for name in names
+            ],
         }
 
     def _names(self, terms: list[str]) -> list[str]:
@@ -95,7 +160,7 @@ class Multivariate(Estimator):
         return [*self._names(terms), *self._statistics(np.eye(len(self.outcomes)), 0.0)]
 
     def stacks(self, data: Dataset) -> bool:
-        return stackable(self.formula, data)
+        return self.first_stage is None and stackable(self.formula, data)
 
     def _table(self, frame: Frame, columns: list[Any]) -> np.ndarray:
         data, table = frame.data, np.empty((len(columns), frame.size))
@@ -120,9 +185,10 @@ class Multivariate(Estimator):
         return table[np.lexsort((first, second))]
 
     def estimate(self, data: Dataset) -> Fit:
+        data = data if self.first_stage is None else self._study_estimates(data)
         frame = Frame(self.formula, data)
         terms, x, bounds = moderators(self.formula, frame)
-        y, v = self._table(frame, self.outcomes), self._table(frame, self.variances)
+        y, v = self._table(frame, self.outcomes), self._table(frame, self._variances)
         if ((v <= 0) & ~np.isnan(y)).any():
             raise InputError(f"the variances must be above 0, but one is {np.nanmin(v):g}")
         starts, pick = (np.array([0, frame.size]), 0) if bounds is None else (bounds, slice(None))

@@ -28,6 +28,9 @@ class Pooling(Estimator):
             return [("truncate", "only dl, dl2 and he can give a negative tau2")]
         return []
 
+    def pool(self, y: np.ndarray, v: np.ndarray) -> Fit:
+        return PooledFit(self, [INTERCEPT], y, v, np.ones((1, len(y))))
+
     def statistic_names(self, names: Sequence[str]) -> list[str]:
         own = [name for name in STATISTICS if name != "prediction" or INTERCEPT in names]
         return [*own, "loglik"] if self.pooling in ("reml", "ml", "fixed") else own

@@ -14,6 +14,7 @@ from metasim.estimators.multivariate import Multivariate
 from metasim.estimators.one_stage import OneStage
 from metasim.estimators.plugin import Plugin
 from metasim.estimators.sipd import Sipd
+from metasim.estimators.split_recombine import SplitRecombine
 from metasim.estimators.two_stage import TwoStage
 from metasim.plugins import PluginFunction, is_reference
 
@@ -26,6 +27,7 @@ METHODS: dict[str, type[Estimator]] = {
     "interaction": Interaction,
     "sipd": Sipd,
     "combined": Combined,
+    "split_recombine": SplitRecombine,
 }
 
 

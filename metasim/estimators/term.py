@@ -18,6 +18,7 @@ _STATISTICS = (
     "cor",
     "icc",
     "tau2",
+    "eta",
     "q",
     "q_p_value",
     "i2",

@@ -1,6 +1,6 @@
 """A fit in each study, then a meta-analysis of the estimates."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Literal
@@ -10,7 +10,7 @@ import numpy as np
 from metasim.errors import FitError
 from metasim.estimators.first_stage import Study, from_rows, from_summaries
 from metasim.estimators.fit import Estimate, Fit
-from metasim.estimators.pooling import STATISTICS, PooledFit, Pooling
+from metasim.estimators.pooling import STATISTICS, Pooling
 from metasim.estimators.regression.options import MixedRegression
 from metasim.formula.frame import INTERCEPT
 from metasim.generate.dataset import Dataset
@@ -55,11 +55,12 @@ class TwoStage(MixedRegression, Pooling):
             notes,
         )
 
-    def estimate(self, data: Dataset) -> Fit:
+    def takes_weights(self, within: Sequence[str]) -> bool:
+        return super().takes_weights(within) and self.study not in within
+
+    def estimate(self, data: Dataset) -> "TwoStageFit":
         names, studies, notes = data.shared(self._first_stage_key, lambda: self._first_stage(data))
-        if not any(study.names for study in studies):
-            raise FitError("not_estimable", f"no study has an estimate; study {studies[0].label}: {studies[0].reason}")
-        fit = TwoStageFit(self, names, studies)
+        fit = TwoStageFit(names, studies, self.pool, _STATISTICS, self.on_failed_study == "fail")
         fit.notes += notes
         return fit
 
@@ -70,24 +71,42 @@ class TwoStageFit(Fit):
     A statistic without a term, such as `tau2`, is that of the first term after the intercept.
     """
 
-    def __init__(self, options: TwoStage, names: Sequence[str], studies: list[Study]) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        studies: list[Study],
+        pool: Callable[[np.ndarray, np.ndarray], Fit],
+        statistics: Sequence[str],
+        needs_all: bool,
+        noun: str = "study",
+    ) -> None:
+        if not any(study.names for study in studies):
+            raise FitError(
+                "not_estimable", f"no {noun} has an estimate; {noun} {studies[0].label}: {studies[0].reason}"
+            )
         super().__init__(names, np.empty(0), np.empty((0, 0)))
-        self._options, self._studies = options, studies
+        self.studies, self._pool, self._kinds, self._needs_all, self._noun = studies, pool, statistics, needs_all, noun
         self._main = next((name for name in names if name != INTERCEPT), INTERCEPT)
-        self._pools: dict[Any, PooledFit] = {}
+        self._pools: dict[Any, Fit] = {}
 
-    def _pooled(self, weights: Mapping[str, Any]) -> PooledFit:
+    def estimates_of(self, weights: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Each study's contrast and its variance, or NaN."""
+        y, v = np.array([study.contrast(weights) for study in self.studies]).T
+        if without := [self.studies[at] for at in np.flatnonzero(np.isnan(y))]:
+            example = (
+                f"{self._noun} {without[0].label}: "
+                f"{without[0].reason or 'the term is constant, absent or infinite there'}"
+            )
+            count = f"no estimate of {', '.join(weights)} in {len(without)} of {len(y)} ({example})"
+            if self._needs_all or len(without) == len(y):
+                raise FitError("not_estimable", count)
+            self._note(count)
+        return y, v
+
+    def _pooled(self, weights: Mapping[str, Any]) -> Fit:
         key = tuple((name, float(weight)) for name, weight in weights.items())
         if key not in self._pools:
-            y, v = np.array([study.contrast(weights) for study in self._studies]).T
-            without = [self._studies[at] for at in np.flatnonzero(np.isnan(y))]
-            if without:
-                example = f"study {without[0].label}: {without[0].reason or 'the term is constant or absent there'}"
-                count = f"{len(without)} of {len(y)} studies have no estimate of {', '.join(weights)} ({example})"
-                if self._options.on_failed_study == "fail" or len(without) == len(y):
-                    raise FitError("not_estimable", count)
-                self._note(count)
-            self._pools[key] = PooledFit(self._options, [INTERCEPT], y, v, np.ones((1, len(y))))
+            self._pools[key] = self._pool(*self.estimates_of(weights))
             self._pools[key].level = self.level
         return self._pools[key]
 
@@ -107,17 +126,17 @@ class TwoStageFit(Fit):
     def statistic_names(self) -> list[str]:
         with suppress(FitError):
             self._pooled({self._main: 1.0})
-            return list(_STATISTICS)
+            return list(self._kinds)
         return []
 
     def statistic(self, name: str) -> Estimate:
         kind, _, term = name.partition("(")
         term = term[:-1] or self._main
-        if kind not in _STATISTICS or term not in self._index:
+        if kind not in self._kinds or term not in self._index:
             return super().statistic(name)
         pooled = self._pooled({term: 1.0})
         if kind == "n_failed_studies":
-            return Estimate(len(self._studies) - pooled.statistic("n_studies").estimate)
+            return Estimate(len(self.studies) - pooled.statistic("n_studies").estimate)
         return pooled.statistic(kind)._replace(singular=pooled.singular)
 
     def to_dict(self) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def _location(what: str, value: Value) -> Value:
     return value if np.ndim(number(value)) else _require(what, value, math.isfinite, "a number")
 
 
-def _standard(scope: Scope, method: Callable[..., object]) -> np.ndarray:
+def standard(scope: Scope, method: Callable[..., object]) -> np.ndarray:
     values = np.empty(scope.size)
     for stream, (low, high) in zip(scope.streams, pairwise(scope.data_sets.tolist()), strict=True):
         method(stream, out=values[low:high])
@@ -68,7 +68,7 @@ def _each(scope: Scope, method: Callable[..., Value], *parameters: Value) -> np.
 
 
 def normal(scope: Scope, mean: Value, sd: Value) -> Value:
-    values = _standard(scope, Generator.standard_normal)
+    values = standard(scope, Generator.standard_normal)
     values *= _spread("the sd", sd)
     values += _location("the mean", mean)
     return values
@@ -79,16 +79,16 @@ def _range(low: Value, high: Value) -> Value:
 
 
 def uniform(scope: Scope, low: Value, high: Value) -> Value:
-    return _range(low, high) * _standard(scope, Generator.random) + low
+    return _range(low, high) * standard(scope, Generator.random) + low
 
 
 def integer(scope: Scope, low: Value, high: Value) -> Value:
     width = _range(_whole("low", low), _whole("high", high)) + 1
-    return low + np.floor(width * _standard(scope, Generator.random))
+    return low + np.floor(width * standard(scope, Generator.random))
 
 
 def bernoulli(scope: Scope, p: Value) -> Value:
-    return (_standard(scope, Generator.random) < probability("p", p)) * 1.0
+    return (standard(scope, Generator.random) < probability("p", p)) * 1.0
 
 
 def binomial(scope: Scope, n: Value, p: Value) -> Value:
@@ -121,7 +121,7 @@ def lognormal(scope: Scope, meanlog: Value, sdlog: Value) -> Value:
 
 
 def exponential(scope: Scope, mean: Value) -> Value:
-    return _spread("the mean", mean) * _standard(scope, Generator.standard_exponential)
+    return _spread("the mean", mean) * standard(scope, Generator.standard_exponential)
 
 
 def logistic(scope: Scope, location: Value, scale: Value) -> Value:
@@ -139,7 +139,7 @@ def choice(scope: Scope, values: Value, probabilities: Value = None) -> Value:
     shares = [1 / n] * n if probabilities is None else _shares(probabilities)
     if len(shares) != n:
         raise InputError(f"there are {n} values but {len(shares)} probabilities")
-    drawn = _standard(scope, Generator.random)
+    drawn = standard(scope, Generator.random)
     position, reached = np.ones(scope.size), 0.0
     for share in shares[:-1]:
         reached = reached + share
@@ -156,7 +156,7 @@ def multinomial(scope: Scope, n: Value, probabilities: Value) -> Value:
     return tuple(np.ascontiguousarray(counts.T))
 
 
-def _correlation_rows(correlation: Value, n: int) -> list[list[Value]]:
+def correlation_rows(correlation: Value, n: int) -> list[list[Value]]:
     if not isinstance(correlation, tuple):
         rows = [[1.0 if i == j else correlation for j in range(n)] for i in range(n)]
     elif len(correlation) == n and all(isinstance(row, tuple) and len(row) == n for row in correlation):
@@ -177,7 +177,7 @@ def mvnormal(scope: Scope, means: Value, sds: Value, correlation: Value) -> Valu
     n = len(items(means))
     if len(items(sds)) != n:
         raise InputError(f"there are {n} means but {len(sds)} sds")
-    factor = _correlation_rows(correlation, n)
+    factor = correlation_rows(correlation, n)
     for i, row in enumerate(factor):
         for j in range(i + 1):
             rest = row[j] - sum(row[k] * factor[j][k] for k in range(j))
@@ -187,7 +187,7 @@ def mvnormal(scope: Scope, means: Value, sds: Value, correlation: Value) -> Valu
                 row[j] = np.sqrt(np.where(rest > 1e-12, rest, 0.0))
             else:
                 row[j] = rest / np.where(factor[j][j] > 0, factor[j][j], np.inf)
-    noise = [_standard(scope, Generator.standard_normal) for _ in range(n)]
+    noise = [standard(scope, Generator.standard_normal) for _ in range(n)]
     return tuple(
         _location("a mean", means[i]) + _spread("an sd", sds[i]) * sum(factor[i][j] * noise[j] for j in range(i + 1))
         for i in range(n)
@@ -195,7 +195,7 @@ def mvnormal(scope: Scope, means: Value, sds: Value, correlation: Value) -> Valu
 
 
 def shuffle(scope: Scope, x: Value) -> Value:
-    order = np.lexsort((_standard(scope, Generator.random), owners(scope.parents)))
+    order = np.lexsort((standard(scope, Generator.random), owners(scope.parents)))
     return scope.column(x)[order]
 
 

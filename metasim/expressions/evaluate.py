@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from metasim.errors import InputError, unknown
+from metasim.expressions.correlated_binaries import binary_patterns, mvbinary
 from metasim.expressions.draws import DRAWS
 from metasim.expressions.grouped import SUMMARIES, WITHIN_PARENT, summarise
 from metasim.expressions.pointwise import PARAMETERS, POINTWISE, Value, is_true, number
@@ -13,7 +14,8 @@ from metasim.expressions.scope import Scope
 from metasim.expressions.syntax import Call, Constant, Name, Node, functions_in, names_in
 
 CONSTANTS = {"pi": np.pi, "missing": np.nan, "true": 1.0, "false": 0.0}
-_OVER_UNITS = DRAWS | WITHIN_PARENT
+_RANDOM = DRAWS | {"mvbinary": (mvbinary, "probabilities correlation generator? unreachable?")}
+_OVER_UNITS = _RANDOM | WITHIN_PARENT | {"binary_patterns": (binary_patterns, "probabilities correlation unreachable?")}
 _SIGNATURES = (
     PARAMETERS
     | {name: parameters for name, (_, parameters) in _OVER_UNITS.items()}
@@ -67,8 +69,9 @@ def resolve(node: Node) -> Node:
             raise InputError(f"'{parameter}' is missing; {usage}")
     if function in SUMMARIES:
         _grouping(given.get("by", _ABSENT))
-        return Call(function, tuple(given.get(name, _ABSENT) for name in names))
-    return Call(function, tuple(given[name] for name in names if name in given))
+    else:
+        names = names[: max(names.index(name) for name in given) + 1]
+    return Call(function, tuple(given.get(name, _ABSENT) for name in names))
 
 
 def _grouping(by: Node) -> list[str]:
@@ -79,7 +82,7 @@ def _grouping(by: Node) -> list[str]:
 
 
 def is_random(node: Node) -> bool:
-    return not functions_in(node).isdisjoint(DRAWS)
+    return not functions_in(node).isdisjoint(_RANDOM)
 
 
 def is_pointwise(node: Node) -> bool:

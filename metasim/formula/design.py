@@ -13,8 +13,11 @@ from metasim.expressions.pointwise import is_text
 from metasim.expressions.syntax import Name, label_of
 from metasim.formula.frame import Frame
 from metasim.formula.nesting import Nesting, nest
-from metasim.formula.plan import Formula, Term, Variable, column_variable
+from metasim.formula.plan import Formula, RandomTerm, Term, Variable, column_variable
 from metasim.generate.dataset import Dataset
+
+# A model with serial correlation alone runs on the mixed-model engine, as one nameless group whose variance is zero.
+_NO_GROUPS = RandomTerm(((),), (), False)
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,13 @@ class Design(NamedTuple):
     trials: np.ndarray | None
     offset: np.ndarray | None
     residual_groups: np.ndarray | None
+    weights: np.ndarray | None = None  # frequencies
+    subjects: np.ndarray | None = None  # with `times`, for serial correlation
+    times: np.ndarray | None = None
+
+    @property
+    def n_observations(self) -> int:
+        return len(self.rows) if self.weights is None else int(self.weights.sum())
 
     def _take(self, chosen: Any, heads: np.ndarray) -> "Design":
         rest = (None if values is None else values[chosen] for values in self[4:])
@@ -99,17 +109,40 @@ def _response(frame: Frame, formula: Formula, family: str) -> tuple[np.ndarray, 
     return values, np.ones(frame.size)
 
 
+def _in_time_order(design: Design, subject: Variable, time: Variable) -> Design:
+    """A subject is taken to lie within one group of the innermost tier."""
+    frame = design.layout.frame
+    subjects, times = frame.levels(subject)[1][design.rows], frame.numbers(time)[design.rows]
+    if (times != np.floor(times)).any():
+        raise InputError(f"{time.label} must number the occasions with whole numbers")
+    design, within = design._replace(subjects=subjects, times=times), design.heads[1:] == 0
+    if (within & ((np.diff(subjects) < 0) | ((np.diff(subjects) == 0) & (np.diff(times) <= 0)))).any():
+        order = np.lexsort((times, subjects, np.cumsum(design.heads > 0)))
+        if (within & (np.diff(subjects[order]) == 0) & (np.diff(times[order]) == 0)).any():
+            raise InputError(f"a {subject.label} has two rows with the same {time.label}")
+        design = design._take(order, design.heads)
+    return design
+
+
 def build_design(
-    formula: Formula, data: Dataset, family: str, residual_by: str | None = None, within: str | None = None
+    formula: Formula,
+    data: Dataset,
+    family: str,
+    residual_by: str | None = None,
+    within: str | None = None,
+    serial: tuple[str, str] | None = None,
 ) -> Design:
+    """`serial` names the columns of subjects and of their times."""
     study, by = (column_variable(name) if name else None for name in (within, residual_by))
-    frame = Frame(formula, data, [by] if by else [], study)
+    frame = Frame(formula, data, [*([by] if by else []), *map(column_variable, serial or ())], study)
     y, trials = _response(frame, formula, family)
     offset = np.sum([frame.numbers(variable) for variable in formula.offsets], axis=0) if formula.offsets else None
     if family == "gaussian" and offset is not None:
         y, offset = y - offset, None
     levels, groups = frame.levels(by) if by else (np.empty(0), None)
-    nesting = nest(frame, formula.random, frame.levels(study)[1] if study else None, groups)
+    nesting = nest(
+        frame, formula.random or ((_NO_GROUPS,) if serial else ()), frame.levels(study)[1] if study else None, groups
+    )
     fixed = frame.columns(formula.fixed)
     columns = np.empty((len(nesting.columns) + len(fixed) + 1, frame.size))
     for at, values in enumerate([*nesting.columns, *(column.values for column in fixed), y]):
@@ -125,9 +158,12 @@ def build_design(
         int(y.max()) + 1 if family == "ordinal" else 0,
         tuple(map(label_of, levels.tolist())),
     )
-    design = Design(layout, columns, nesting.heads, np.arange(frame.size), trials, offset, groups)
+    weights = data.weights if data.weights is None or frame.rows is None else data.weights[frame.rows]
+    design = Design(layout, columns, nesting.heads, np.arange(frame.size), trials, offset, groups, weights)
     if nesting.order is not None:
         design = design._take(nesting.order, nesting.heads)
+    if serial:
+        design = _in_time_order(design, *map(column_variable, serial))
     if trials is not None and formula.wrapper and not trials.all():
         assert design.trials is not None
         if not trials.any():

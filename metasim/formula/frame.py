@@ -94,7 +94,7 @@ class Frame:
         return self._cache[key]
 
     def groups(self, term: Term) -> np.ndarray:
-        return reduce(crossed_codes, (self.levels(variable)[1] for variable in term))
+        return reduce(crossed_codes, [self.levels(variable)[1] for variable in term] or [np.zeros(self.size, np.int64)])
 
     def columns(self, terms: Sequence[Term]) -> list[Column]:
         """Treatment coding as in R: a factor loses its first level where the term without it is already there."""

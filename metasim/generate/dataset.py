@@ -66,6 +66,10 @@ class Dataset(Mapping[str, np.ndarray]):
     bounds: np.ndarray | None = None  # in a stack of data sets, where each starts
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
     rng: np.random.Generator | None = None
+    weights: np.ndarray | None = (
+        None  # for each row, the copies that its unit stands for; only if the method takes them
+    )
+    weights_level: str | None = None  # the column of those units, if they are not single rows
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
@@ -112,17 +116,12 @@ class Dataset(Mapping[str, np.ndarray]):
         return np.array([0, self.n_rows]) if self.bounds is None else self.bounds
 
     def unstack(self) -> list["Dataset"]:
-        return [
-            Dataset(
-                {name: values[low:high] for name, values in self.columns.items()},
-                high - low,
-                None,
-                self.study,
-                self.arm,
-                self.orders,
-            )
-            for low, high in pairwise(self.starts.tolist())
-        ]
+        def part(low: int, high: int) -> Dataset:
+            columns = {name: values[low:high] for name, values in self.columns.items()}
+            weights = None if self.weights is None else self.weights[low:high]
+            return replace(self, columns=columns, n_rows=high - low, bounds=None, cache={}, weights=weights)
+
+        return [part(low, high) for low, high in pairwise(self.starts.tolist())]
 
     def withholding(self, ipd: np.ndarray, reported: Sequence[str]) -> "Dataset":
         """The data set with the rows where `ipd` is false reduced to their studies' summaries."""

@@ -1,7 +1,8 @@
 """A cell's source of data, and what each estimator may see of it."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from metasim.errors import InputError
 from metasim.expressions.evaluate import is_random
 from metasim.expressions.pointwise import is_true, number
 from metasim.expressions.scope import codes_of
-from metasim.expressions.syntax import Name
+from metasim.expressions.syntax import Constant, Name
 from metasim.generate.dataset import Dataset
 from metasim.generate.levels import Level, Rule, RuleError, Units, draw, expanded
 from metasim.generate.streams import borrowed_streams, stream
@@ -29,12 +30,16 @@ class Source:
     reported: tuple[str, ...] | None
     arm: str
 
+    @property
+    def weighted_levels(self) -> list[str]:
+        """The one level with a weight and those under it, if estimators can be given its weights in place of copies."""
+        places = [at for at, level in enumerate(self.levels) if level.weight]
+        return [level.name for level in self.levels[places[0] :]] if len(places) == 1 and not self.ipd else []
+
     def draw(self, replicates: Sequence[int]) -> "Population":
         """A plug-in gives one replicate at a time."""
         if self.plugin is None:
-            return Population(
-                self, replicates, expanded(draw(self.levels, borrowed_streams(self.key, "data", replicates))), {}
-            )
+            return Population(self, replicates, draw(self.levels, borrowed_streams(self.key, "data", replicates)), {})
         from metasim.generate.tables import dataset_of
 
         (replicate,) = replicates
@@ -57,12 +62,17 @@ class Population:
         self._levels = root.downwards()[1:]
         self._rows = self._levels[-1]
         self._studies = next((units for units in self._levels if units.name == source.study), self._rows)
-        if source.ipd:
+        self._weighted = self._rows.weights is not None
+        if source.ipd and not self._weighted:
             self._studies.own["ipd"] = self._apply(self._studies, source.ipd, "ipd")
+
+    @cached_property
+    def _written_out(self) -> "Population":
+        return Population(self._source, self._replicates, expanded(self._root), self._orders)
 
     @property
     def n_rows(self) -> int:
-        return self._rows.size
+        return self._rows.size if self._rows.weights is None else int(self._rows.weights.sum())
 
     @property
     def columns(self) -> list[str]:
@@ -87,6 +97,8 @@ class Population:
         return units.apply(rule, lambda value: units.column(number(value)))
 
     def truth(self, rule: Rule) -> np.ndarray:
+        if self._weighted and not isinstance(rule.node, Constant):
+            return self._written_out.truth(rule)
         return self._apply(self._root, rule, "truth")
 
     def _gives_ipd(self, sees: Rule | None) -> np.ndarray | None:
@@ -112,8 +124,20 @@ class Population:
         columns = {name: rows.column(rows.lookup(name)) for name in self.columns if name in names}
         return Dataset(columns, rows.size, None, source.study, source.arm, self._orders, rows.data_sets)
 
+    def weighted_view(self, wanted: Collection[str] | None) -> Dataset:
+        """A stack in which each weighted unit is there once, with its weight."""
+        level, weights = self._source.weighted_levels[0], self._rows.weights
+        assert weights is not None
+        stack, rows = self._stack({*(self.columns if wanted is None else wanted), level}), np.flatnonzero(weights)
+        columns, bounds = {name: values[rows] for name, values in stack.items()}, np.searchsorted(rows, stack.starts)
+        return replace(
+            stack, columns=columns, n_rows=len(rows), bounds=bounds, weights=weights[rows], weights_level=level
+        )
+
     def view(self, sees: Rule | None, wanted: Collection[str] | None) -> Dataset | list[Dataset]:
         """The `wanted` columns: one stack where every study gives its rows, or else a data set for each replicate."""
+        if self._weighted:
+            return self._written_out.view(sees, wanted)
         source, gives = self._source, self._gives_ipd(sees)
         wanted = {*(self.columns if wanted is None else wanted), source.study, source.arm}
         if gives is None:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metasim import limits
 from metasim.errors import InputError
+from metasim.expressions.draws import count
 from metasim.expressions.pointwise import is_missing, is_text
 from metasim.expressions.scope import codes_of
 from metasim.expressions.syntax import label_of
@@ -85,3 +87,28 @@ def with_summaries(data: Dataset, summaries: Summaries) -> Dataset:
     if twice := own.intersection(labels):
         raise InputError(f"{data.study} {min(twice)} is in the participant data too, and would count twice")
     return replace(data, aggregate=summaries)
+
+
+def with_weights(data: Dataset, column: str, level: str | None, compact: bool) -> Dataset:
+    """Each row, or each group of `level`, stands for as many copies as `column` says. Unless `compact`, they are
+    written out."""
+    weights = count(column, data.column(column))
+    unit = codes_of(data.column(level))[1] if level else np.arange(data.n_rows)
+    own = np.zeros(data.n_rows, np.int64)
+    own[unit] = weights
+    if (own[unit] != weights).any():
+        raise InputError(f"{column} must be the same in all the rows of one {level}")
+    if not compact and weights.sum() > limits.ROWS:
+        raise InputError(
+            f"this method needs the weights written out as {weights.sum():,} rows; the limit is {limits.ROWS:,}"
+        )
+    rows = np.flatnonzero(weights) if compact else np.repeat(np.arange(data.n_rows), weights)
+    columns = {name: values[rows] for name, values in data.items()}
+    if compact:
+        return replace(
+            data, columns=columns, n_rows=len(rows), weights=weights[rows].astype(float), weights_level=level
+        )
+    if level:
+        copy = np.arange(len(rows)) - (np.cumsum(weights) - weights)[rows]
+        columns[level] = (np.cumsum(own) - own)[unit[rows]] + copy + 1.0
+    return replace(data, columns=columns, n_rows=len(rows))

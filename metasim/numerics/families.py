@@ -21,6 +21,7 @@ class Outcome(NamedTuple):
     y: np.ndarray
     trials: np.ndarray
     offset: np.ndarray
+    copies: np.ndarray  # frequency weights, or empty
 
 
 @leaf
@@ -56,6 +57,9 @@ def row_terms(outcome: Outcome, predictor: np.ndarray, thresholds: np.ndarray) -
             r, s = _logistic(low - eta)
             terms[0, i] = np.log(p * s * -np.expm1(low - high))
             terms[1, i], terms[2, i], terms[3, i] = r - q, p * q + r * s, p * q * (p - q) + r * s * (r - s)
+    for i in range(len(outcome.copies)):
+        for row in range(4):
+            terms[row, i] *= outcome.copies[i]
     return terms
 
 
@@ -102,6 +106,10 @@ def working_rows(outcome: Outcome, columns: np.ndarray, predictor: np.ndarray, t
         else:
             for at in range(n * copies):
                 rows[c, at] = columns[c, at // copies] * scale[at]
+    for at in range(len(outcome.copies) * copies):
+        root = np.sqrt(outcome.copies[at // copies])
+        for c in range(len(rows)):
+            rows[c, at] *= root
     return rows
 
 

@@ -66,23 +66,25 @@ class _Trial:
     def __init__(self, simulation: Simulation, mistakes: Mistakes) -> None:
         self.simulation, self.mistakes = simulation, mistakes
         self.first: Population = simulation.source.draw([1])
-        self._data: list[Dataset] = []
+        self._data: dict[tuple[int, bool], Dataset] = {}
 
-    def _whole(self, number: int) -> Dataset:
-        if number == len(self._data):
-            stack = (self.simulation.source.draw([number + 1]) if number else self.first).view(_EVERYTHING, None)
+    def _whole(self, number: int, weighted: bool) -> Dataset:
+        if (number, weighted) not in self._data:
+            population = self.simulation.source.draw([number + 1]) if number else self.first
+            stack = population.weighted_view(None) if weighted else population.view(_EVERYTHING, None)
             assert isinstance(stack, Dataset)
-            self._data += stack.unstack()
-        return self._data[number]
+            (self._data[number, weighted],) = stack.unstack()
+        return self._data[number, weighted]
 
     def quantities(self, competitor: Competitor) -> Collection[str] | None:
         """What its fits have; None if that cannot be told."""
-        self.first.view(competitor.sees, ())
+        if not (weighted := self.simulation.gives_weights(competitor)):
+            self.first.view(competitor.sees, ())
         for truth in (target.truth for target in competitor.targets if target.truth):
             self.first.truth(truth)
         found: dict[str, None] = {}
         for number in range(_TRIALS):
-            data = self._whole(number)
+            data = self._whole(number, weighted)
             try:
                 names = competitor.estimator.quantities(data)
             except FitError:
@@ -95,7 +97,9 @@ class _Trial:
             if names is None:
                 return None
             found |= dict.fromkeys(names)
-            if not any(_lacking(target, found) for target in competitor.targets):
+            stems = {name.rstrip("0123456789") for name in found if name[-1].isdigit()}
+            lacking = [name for target in competitor.targets for name in _lacking(target, found)]
+            if not any(name.rstrip("0123456789") in stems or name.startswith(tuple(data)) for name in lacking):
                 break
         return found or None
 

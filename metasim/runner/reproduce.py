@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from metasim.numerics.jit import announcing
 from metasim.plugins import PluginFunction
 from metasim.report.progress import Progress
 from metasim.results.comparison import Ours, compared, from_summary, matches
+from metasim.results.folder import Results
 from metasim.results.store import publish
 from metasim.runner.config import Config
 from metasim.runner.planning import plan
@@ -27,11 +28,13 @@ class Reproduction:
     replicates: int | None
     config: Config
     progress: Progress
+    results: dict[str, Results] = field(default_factory=dict)  # by scenario, once it has run
 
     def _by_scenario(self, file: str, figures: Sequence[Figure], whole: bool) -> Iterator[list[dict[str, Any]]]:
         planned = plan(self.paper.folder / file, self.replicates)
         needed = [own for own in planned.simulations if whole or any(matches(figure, own.cell) for figure in figures)]
-        summary = execute(planned, self.folder / Path(file).stem, self.config, self.progress, needed).summary
+        self.results[file] = execute(planned, self.folder / Path(file).stem, self.config, self.progress, needed)
+        summary = self.results[file].summary
         rows = defaultdict(list)
         for row in summary.to_dict("records"):
             rows[row["estimator"], row["estimand"]].append(row)

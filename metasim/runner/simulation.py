@@ -94,6 +94,10 @@ class Simulation:
         )
         return replace(self, competitors=tuple(competitor for competitor in narrowed if competitor.targets))
 
+    def gives_weights(self, competitor: Competitor) -> bool:
+        levels = self.source.weighted_levels
+        return bool(levels) and competitor.sees is None and competitor.estimator.takes_weights(levels)
+
     def _wanted(self) -> set[str] | None:
         needs = [competitor.estimator.columns() for competitor in self.competitors]
         return None if None in needs else {name for need in needs for names in (need or {}).values() for name in names}
@@ -124,9 +128,10 @@ class Simulation:
                     sheet.block.figures[0, places] = (
                         truth.node.value if isinstance(truth.node, Constant) else population.truth(truth)
                     )
-            key = competitor.sees and competitor.sees.node
+            weighted = self.gives_weights(competitor)
+            key = weighted, competitor.sees and competitor.sees.node
             if key not in views:
-                views[key] = population.view(competitor.sees, wanted)
+                views[key] = population.weighted_view(wanted) if weighted else population.view(competitor.sees, wanted)
             view = views[key]
             if isinstance(view, Dataset) and self._fit_stack(competitor, view, places, own):
                 continue
@@ -153,7 +158,12 @@ class Simulation:
 
     def fit(self, competitor: Competitor, data: Dataset, replicate: int) -> Fit:
         if competitor.estimator.is_random():
-            data = replace(data, rng=stream(self.source.key, f"estimator {competitor.name}", replicate))
+            data = replace(
+                data,
+                rng=stream(
+                    self.source.key, f"estimator {competitor.estimator.stream_name() or competitor.name}", replicate
+                ),
+            )
         fit = competitor.estimator.estimate(data)
         fit.level = self.level
         return fit

@@ -49,6 +49,7 @@ class Paper:
     citation: str
     remark: str
     figures: list[Figure]
+    show: Mapping[str, str]  # a scenario and an estimand whose whole table is printed too
 
 
 def bundled_papers() -> list[str]:
@@ -105,7 +106,7 @@ def read_paper(name: str | Path) -> Paper:
         raise InputError(unknown("paper", name, bundled_papers()))
     content, places = read_yaml(folder / "paper.yaml")
     mistakes = Mistakes(places)
-    content, rules = mistakes.mapping(content, (), ("citation", "remark", "rules")), []
+    content, rules = mistakes.mapping(content, (), ("citation", "remark", "show", "rules")), []
     for number, entry in enumerate(content["rules"] if isinstance(content.get("rules"), list) else [], 1):
         rule: dict[str, Any] = mistakes.mapping(entry, ("rules", str(number)), ("when", *_SETTINGS))
         when = mistakes.mapping(rule.pop("when", None), ("rules", str(number), "when"))
@@ -113,8 +114,9 @@ def read_paper(name: str | Path) -> Paper:
             key: list(map(label_of, value if isinstance(value, list) else [value])) for key, value in when.items()
         }
         rules.append((patterns, {key: "" if value is None else label_of(value) for key, value in rule.items()}))
+    show = mistakes.mapping(content.get("show"), ("show",), ("scenario", "estimand"))
     mistakes.check()
     figures = [_apply(figure, rules) for figure in _published(folder / "published.csv")]
     return Paper(
-        folder.resolve().name, folder, str(content.get("citation", "")), str(content.get("remark", "")), figures
+        folder.resolve().name, folder, str(content.get("citation", "")), str(content.get("remark", "")), figures, show
     )

@@ -29,6 +29,8 @@ def is_singular(solution: Solution) -> bool:
     if random is None:
         return False
     table = solution.model.design.layout.nesting.table
+    if not solution.model.design.layout.nesting.blocks[0].group:
+        return False
     roots = spectrum(random.values, table)[1]
     return any(roots[b, size - 1] <= 0 for b, size in enumerate(table[:, SIZE].tolist()))
 
@@ -41,7 +43,7 @@ def components(
     with np.errstate(invalid="ignore", divide="ignore"):
         for (first, size, *_), block, basis in zip(rows, layout.nesting.blocks, bases, strict=True):
             matrix = scale * basis.T @ symmetric(values[first:], size) @ basis
-            for i, name in enumerate(block.names):
+            for i, name in enumerate(block.names if block.group else ()):
                 named[f"var({block.group})" if name == INTERCEPT else f"var({block.group}, {name})"] = matrix[i, i]
                 if name == INTERCEPT:
                     intercepts[block.group] = matrix[i, i]
@@ -91,7 +93,9 @@ class Components:
     def variance(self, weights: Mapping[str, Any]) -> float:
         """Of a weighted sum of components, by the delta method."""
         model, random = self._solution.model, self._solution.random
-        spread = random.spread() if random else np.array([[2 / (model.n_rows - model.rank)]])
+        if self._solution.rho is not None:  # the information at hand takes rho to be known
+            return np.nan
+        spread = random.spread() if random else np.array([[2 / (model.design.n_observations - model.rank)]])
         with np.errstate(invalid="ignore"):
             slope = np.sum([weight * self._slopes[name] for name, weight in weights.items()], axis=0)
             return float(np.maximum(slope @ spread @ slope, 0.0))

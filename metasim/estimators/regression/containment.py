@@ -61,7 +61,7 @@ class Containment:
             if (_variables(fixed) <= _variables(effect, group) if fixed else not effect)
         ]
         contributions = [added for at in containing if (added := self._rank(at + 1) - self._rank(at)) > 0]
-        df = min(contributions) if contributions else self._model.n_rows - self._rank(len(self._terms))
+        df = min(contributions) if contributions else self._model.design.n_observations - self._rank(len(self._terms))
         if df < 1:
             raise FitError("not_estimable", "containment leaves no degrees of freedom")
         return float(df)

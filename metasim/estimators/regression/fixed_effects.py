@@ -15,7 +15,7 @@ from metasim.numerics.status import SEPARATED, failure, require
 
 def least_squares(design: Design) -> Solution:
     model = prepare(design)
-    root, n = np.ascontiguousarray(model.upper), model.n_rows
+    root, n = np.ascontiguousarray(model.upper), design.n_observations
     squares = float(root[-1, -1]) ** 2
     loglik = -n / 2 * (np.log(2 * np.pi * squares / n) + 1)
     return Solution(model, fixed_effects(root), root, squares / (n - model.rank), loglik)
@@ -23,29 +23,30 @@ def least_squares(design: Design) -> Solution:
 
 def log_constant(outcome: Outcome) -> float:
     """The part of the log-likelihood that has no parameter in it."""
-    y, n = outcome.y, outcome.trials
+    y, n, copies = outcome.y, outcome.trials, outcome.copies if len(outcome.copies) else 1
     if outcome.family == families.POISSON:
-        return -float(special.gammaln(y + 1).sum())
+        return -float(np.sum(copies * special.gammaln(y + 1)))
     if outcome.family == families.ORDINAL or n.max() == 1:
         return 0.0
-    return float((special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)).sum())
+    return float(np.sum(copies * (special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1))))
 
 
 def _first_guess(model: Model) -> tuple[Outcome, np.ndarray, np.ndarray]:
     design = model.design
     y = design.columns[-1].copy()
     offset = np.zeros(len(y)) if design.offset is None else design.offset
+    copies = np.empty(0) if design.weights is None else design.weights
     if design.trials is not None:
         guess = np.log((y + 0.5) / (design.trials - y + 0.5))
-        return Outcome(families.BINOMIAL, y, design.trials, offset), guess - offset, NO_THRESHOLDS
+        return Outcome(families.BINOMIAL, y, design.trials, offset, copies), guess - offset, NO_THRESHOLDS
     if design.layout.family == "poisson":
-        return Outcome(families.POISSON, y, y, offset), np.log(y + 0.1) - offset, NO_THRESHOLDS
+        return Outcome(families.POISSON, y, y, offset, copies), np.log(y + 0.1) - offset, NO_THRESHOLDS
     categories, codes = codes_of(y)
     if len(categories) < 2:
         raise failure(SEPARATED)
-    cuts = special.logit(np.cumsum(np.bincount(codes))[:-1] / len(y))
+    cuts = special.logit(np.cumsum(np.bincount(codes, design.weights))[:-1] / design.n_observations)
     _report_cuts(model, len(cuts))
-    return Outcome(families.ORDINAL, codes.astype(float), y, offset), -cuts[0] - offset, cuts[1:] - cuts[0]
+    return Outcome(families.ORDINAL, codes.astype(float), y, offset, copies), -cuts[0] - offset, cuts[1:] - cuts[0]
 
 
 def _report_cuts(model: Model, found: int) -> None:
@@ -82,7 +83,7 @@ def generalised(design: Design, estimate_scale: bool = False) -> Solution:
     predictor, scale = parameters[: model.rank] @ model.x, 1.0
     if estimate_scale:
         _, score, weight, _ = row_terms(model.outcome, predictor, NO_THRESHOLDS)
-        freedom = len(design.rows) - np.count_nonzero(~aliased)
+        freedom = design.n_observations - np.count_nonzero(~aliased)
         if freedom < 1:
             raise FitError("not_estimable", "no degrees of freedom are left for the scale")
         scale = float(np.sum(score**2 / np.maximum(weight, 1e-300)) / freedom)

@@ -21,10 +21,18 @@ from metasim.numerics.status import SEPARATED, failure
 
 def quantities(options: Regression, layout: Layout) -> list[str]:
     likelihood = ["loglik"] if options.has_likelihood else []
-    return [*layout.coefficients, *component_names(layout, options.has_scale), *likelihood, "n"]
+    return [
+        *layout.coefficients,
+        *component_names(layout, options.has_scale),
+        *likelihood,
+        "n",
+        *["rho"] * bool(getattr(options, "ar1_within", None)),
+    ]
 
 
 def conflicts_of_test(options: Regression, test: str) -> list[tuple[str, str]]:
+    if test == "score" and getattr(options, "ar1_within", None):
+        return [("test", "the score test is not available with AR(1) residuals")]
     if test == "lr" and not options.has_likelihood:
         return [("test", "a quasi-likelihood fit has no likelihood to compare; use score or wald")]
     return []
@@ -38,7 +46,9 @@ class RegressionFit(Fit):
         self._places = np.flatnonzero(model.present)
         half = solution.half[self._places]
         middle = self._working.inflation() if df == "kenward_roger" else None
-        statistics: dict[str, float] = {"n": len(design.rows)}
+        statistics: dict[str, float] = {"n": design.n_observations} | (
+            {} if solution.rho is None else {"rho": solution.rho}
+        )
         super().__init__(
             [names[at] for at in self._places],
             solution.estimates[self._places],
@@ -87,7 +97,7 @@ class RegressionFit(Fit):
         if self._rule == "normal":
             return np.inf
         if self._rule == "residual":
-            return float(len(self._design.rows) - model.rank - len(self._infinite))
+            return float(self._design.n_observations - model.rank - len(self._infinite))
         if self._rule == "containment":
             terms = dict(zip(layout.names, layout.terms, strict=True))
             return min(self._containment.freedom(terms.get(name, ())) for name in weights)

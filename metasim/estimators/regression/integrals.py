@@ -31,7 +31,8 @@ def _threshold_slopes(outcome: Outcome, predictor: np.ndarray, thresholds: np.nd
     cuts, y = np.concatenate([[-np.inf, 0.0], thresholds, [np.inf]]), outcome.y.astype(np.int64)
     share = special.expit(np.array([cuts[y + 1], cuts[y]]) - (predictor + outcome.offset))
     density, gap = share * (1 - share), 1 / np.expm1(cuts[y + 1] - cuts[y])
-    return np.array([[1 - share[0] + gap, -share[1] - gap], density, density * (1 - 2 * share)])
+    slopes = np.array([[1 - share[0] + gap, -share[1] - gap], density, density * (1 - 2 * share)])
+    return slopes * outcome.copies if len(outcome.copies) else slopes
 
 
 class Laplace:

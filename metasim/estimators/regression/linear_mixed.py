@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from metasim.estimators.regression.autocorrelation import Autocorrelation
 from metasim.estimators.regression.model import NO_GROUPS, Solution, prepare
 from metasim.formula.design import Design
 from metasim.numerics.derivatives import Slopes, curvatures
 from metasim.numerics.elimination import Elimination, fixed_effects, random_effects
 from metasim.numerics.linear_mixed import Problem, descend, differentiate, rival_start
-from metasim.numerics.status import CONVERGED, require
+from metasim.numerics.status import CONVERGED, NOT_CONVERGED, failure, require
 from metasim.numerics.tree import NODES, cross_products
 from metasim.numerics.variances import GROUP, chart, identity
 
@@ -130,15 +131,32 @@ def minimise(problem: Problem) -> tuple[float, np.ndarray, Elimination]:
     return deviance, values, done
 
 
+def _with_autocorrelation(
+    problem: Problem, serial: Autocorrelation, values: np.ndarray
+) -> tuple[Problem, float, np.ndarray, Elimination]:
+    for _ in range(100):
+        moved = serial.step(problem, values)
+        independent, added = serial.applied(problem)
+        deviance, values, done = minimise(independent)
+        if moved < 1e-6:
+            return independent, deviance + added, values, done
+    raise failure(NOT_CONVERGED)
+
+
 def linear_mixed(design: Design, restricted: bool) -> Solution:
     model = prepare(design)
     tiers, cuts = model.tree(model.rank + 1)
     bases = model.standardise(tiers)
-    freedom = float(model.n_rows - model.rank * restricted)
+    freedom = float(design.n_observations - model.rank * restricted)
     groups = NO_GROUPS if design.residual_groups is None else design.residual_groups
     raw = cross_products(model.columns, tiers, cuts, model.gram)
     problem = Problem(model.columns, raw, tiers, cuts, design.layout.nesting.table, groups, restricted, freedom)
     deviance, values, done = minimise(problem)
+    serial = None if design.subjects is None else Autocorrelation(model, tiers)
+    if serial:
+        problem, deviance, values, done = _with_autocorrelation(problem, serial, values)
     working = WorkingModel(problem, values, done, bases, cuts)
     loglik = -(deviance + freedom * (1 + np.log(2 * np.pi / freedom))) / 2
-    return Solution(model, fixed_effects(done.root), done.root, working.scale, loglik, None, working)
+    return Solution(
+        model, fixed_effects(done.root), done.root, working.scale, loglik, None, working, serial.rho if serial else None
+    )

@@ -84,6 +84,8 @@ def prepare(design: Design, dropped: np.ndarray | None = None) -> Model:
     layout = design.layout
     gaussian, size = layout.family == "gaussian", len(layout.names)
     columns = np.array(design.columns if gaussian else design.columns[:-1], order="C")
+    if gaussian and design.weights is not None:
+        columns *= np.sqrt(design.weights)
     if dropped is not None:
         columns[layout.n_random + np.flatnonzero(dropped)] = 0
     count, kept, basis, gram, upper, entangled = condition(columns[layout.n_random :])
@@ -121,6 +123,7 @@ class Solution:
     loglik: float | None
     predictor: np.ndarray | None = None  # at which a generalised model was last linearised
     random: RandomPart | None = None
+    rho: float | None = None  # of AR(1) residuals
 
     @property
     def thresholds(self) -> np.ndarray:

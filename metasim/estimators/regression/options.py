@@ -1,6 +1,6 @@
 """The options that say which regression model is fitted, and how."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal
 
 from pydantic import Field
@@ -12,6 +12,7 @@ from metasim.estimators.regression.linear_mixed import linear_mixed
 from metasim.estimators.regression.marginal_likelihood import marginal_likelihood
 from metasim.estimators.regression.model import Solution
 from metasim.estimators.regression.pseudo_likelihood import pseudo_likelihood
+from metasim.expressions.evaluate import is_pointwise
 from metasim.formula.design import Design, build_design
 from metasim.generate.dataset import Dataset
 
@@ -47,6 +48,13 @@ class Regression(Estimator):
     def columns(self) -> Mapping[str, Collection[str]]:
         return {"formula": self.formula.columns}
 
+    def takes_weights(self, within: Sequence[str]) -> bool:
+        formula = self.formula
+        pointwise = all(
+            is_pointwise(variable.node) for variable in (*formula.response, *formula.predictors, *formula.offsets)
+        )
+        return pointwise and not set(within) & set(formula.columns)
+
     def design(self, data: Dataset, within: str | None = None) -> Design:
         return build_design(self.formula, data, self.family, None, within)
 
@@ -62,6 +70,8 @@ class MixedRegression(Regression):
     points: int | None = Field(None, ge=1, le=100)
     restricted: bool | None = None
     residual_by: str | None = None
+    ar1_within: str | None = None
+    ar1_time: str | None = None
 
     @property
     def fitter(self) -> str:
@@ -73,7 +83,7 @@ class MixedRegression(Regression):
 
     @property
     def has_likelihood(self) -> bool:
-        return self.fitter not in _PSEUDO_FITS if self.formula.random else super().has_likelihood
+        return self.fitter not in _PSEUDO_FITS if self.formula.random or self.ar1_within else super().has_likelihood
 
     def conflicts(self) -> list[tuple[str, str]]:
         found, fitter, random = super().conflicts(), self.fitter, self.formula.random
@@ -88,6 +98,14 @@ class MixedRegression(Regression):
             found.append(("scale", f"{fitter} has a true likelihood and so no free scale; use pql"))
         if self.residual_by and (self.family != "gaussian" or not random):
             found.append(("residual_by", "this needs a gaussian model with a random term"))
+        if bool(self.ar1_within) != bool(self.ar1_time):
+            found.append(
+                ("ar1_within", "AR(1) residuals need both ar1_within, the subjects, and ar1_time, their occasions")
+            )
+        if self.ar1_within and (fitter in ("laplace", "quadrature") or self.family == "ordinal" or self.residual_by):
+            found.append(
+                ("ar1_within", "AR(1) residuals need fit reml, ml, pql or mql, and no ordinal outcome or residual_by")
+            )
         if fitter == "quadrature" and len({frozenset(term.group) for term in random}) > 1:
             found.append(("fit", "quadrature takes one grouping factor; use laplace for more"))
         if fitter == "quadrature" and sum(len(term.terms) for term in random) > 3:
@@ -95,10 +113,21 @@ class MixedRegression(Regression):
         return found
 
     def columns(self) -> Mapping[str, Collection[str]]:
-        return {**super().columns(), "residual_by": [self.residual_by] if self.residual_by else []}
+        named = {option: getattr(self, option) for option in ("residual_by", "ar1_within", "ar1_time")}
+        return {**super().columns(), **{option: [name] for option, name in named.items() if name}}
+
+    def takes_weights(self, within: Sequence[str]) -> bool:
+        return super().takes_weights(within) and not self.residual_by and self.ar1_within in (None, *within[:1])
 
     def design(self, data: Dataset, within: str | None = None) -> Design:
-        design = build_design(self.formula, data, self.family, self.residual_by, within)
+        design = build_design(
+            self.formula,
+            data,
+            self.family,
+            self.residual_by,
+            within,
+            (self.ar1_within, self.ar1_time) if self.ar1_within and self.ar1_time else None,
+        )
         if self.fitter == "quadrature" and design.layout.n_random > 3:
             raise InputError(f"quadrature takes up to three random effects, not {design.layout.n_random}; use laplace")
         return design

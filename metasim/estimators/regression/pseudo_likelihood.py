@@ -6,6 +6,7 @@ Breslow and Clayton (1993), JASA 88:9; Wolfinger and O'Connell (1993), J Stat Co
 import numpy as np
 
 from metasim.errors import FitError
+from metasim.estimators.regression.autocorrelation import Autocorrelation
 from metasim.estimators.regression.linear_mixed import WorkingModel
 from metasim.estimators.regression.model import NO_GRAM, NO_GROUPS, Solution
 from metasim.numerics.elimination import add_random_part, fixed_effects, random_effects
@@ -37,9 +38,10 @@ class Linearisation:
             raise failure(RUNAWAY_VARIANCE)
         weight = float(row_terms(self.outcome, self.predictor, self.thresholds)[2].mean())
         self.bases = model.standardise(self.tiers, weight)
-        self.freedom = float(model.n_rows - size * restricted) if estimate_scale else 0.0
-        if estimate_scale and model.n_rows <= size:
+        self.freedom = float(model.design.n_observations - size * restricted) if estimate_scale else 0.0
+        if estimate_scale and model.design.n_observations <= size:
             raise FitError("not_estimable", "no degrees of freedom are left for the scale")
+        self.serial = None if model.design.subjects is None else Autocorrelation(model, self.tiers)
         self.values = identity(model.design.layout.nesting.table)
 
     def _groups_decide(self) -> bool:
@@ -47,28 +49,34 @@ class Linearisation:
         infinite."""
         starts, trials = self.row_cuts[0, 0, : self.tiers[0, NODES]], self.outcome.trials
         events = np.add.reduceat(self.outcome.y, starts)
-        pure = ((events == 0) | (events == np.add.reduceat(trials, starts))).all() and trials.sum() >= 2 * len(starts)
+        pure = ((events == 0) | (events == np.add.reduceat(trials, starts))).all() and trials @ (
+            self.outcome.copies if len(self.outcome.copies) else np.ones(len(trials))
+        ) >= 2 * len(starts)
         return bool(pure and () in self.model.design.layout.nesting.blocks[0].terms)
 
     def step(self, share: float = 1.0) -> tuple[Solution, float]:
         """One round, and how far it would move the predictor."""
         model, tiers, cuts = self.model, self.tiers, self.cuts
         rows = working_rows(self.outcome, model.predictors, self.predictor, self.thresholds)
-        raw = cross_products(rows, tiers, cuts, NO_GRAM)
+        raw = np.empty(0) if self.serial else cross_products(rows, tiers, cuts, NO_GRAM)
         problem = Problem(
             rows, raw, tiers, cuts, model.design.layout.nesting.table, NO_GROUPS, self.restricted, self.freedom
         )
+        distance, rho = 0.0, None
+        if self.serial:
+            distance = self.serial.step(problem, self.values)
+            problem, rho = self.serial.applied(problem)[0], self.serial.rho
         status, _, self.values, done = descend(problem, self.values)
         require(status)
         parameters = fixed_effects(done.root)
         working = WorkingModel(problem, self.values, done, self.bases, self.row_cuts)
-        solution = Solution(model, parameters, done.root, working.scale, None, self.predictor, working)
+        solution = Solution(model, parameters, done.root, working.scale, None, self.predictor, working, rho)
         target = linear_predictor(model.x, parameters)
         if not self.marginal:
             effects = random_effects(done, parameters, tiers, cuts)
             add_random_part(target, 1.0, model.columns, effects, 0, tiers, self.row_cuts[0])
         change = target - self.predictor
-        distance = float(np.abs(change).max())
+        distance = max(distance, float(np.abs(change).max()))
         if len(self.thresholds):
             distance = max(distance, float(np.abs(solution.thresholds - self.thresholds).max()))
         share = min(share, _LONGEST_MOVE / max(distance, _TOLERANCE))

@@ -45,6 +45,8 @@ def score(options: Regression, null: Design, freed: np.ndarray) -> float:
     solution = options.solve(null)
     model, random = solution.model, solution.random
     freed = freed[np.isin(null.rows, model.design.rows)]
+    if model.outcome is None and model.design.weights is not None:
+        freed = freed * np.sqrt(model.design.weights)
     freed = freed - np.linalg.lstsq(model.x.T, freed)[0] @ model.x
     if isinstance(random, Maximum):
         assert isinstance(options, MixedRegression)
