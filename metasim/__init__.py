@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from metasim.errors import FitError, InputError
 
 if TYPE_CHECKING:
+    from metasim.conformance import check_estimator
     from metasim.estimators.fit import Fit
     from metasim.fitting import fit
     from metasim.generate.dataset import Dataset
@@ -14,13 +15,25 @@ if TYPE_CHECKING:
     from metasim.selecting import select
 
 __version__ = "0.1.0"
-__all__ = ["Dataset", "Fit", "FitError", "InputError", "Results", "fit", "run", "select", "summarize"]
+__all__ = [
+    "Dataset",
+    "Fit",
+    "FitError",
+    "InputError",
+    "Results",
+    "check_estimator",
+    "fit",
+    "run",
+    "select",
+    "summarize",
+]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "Dataset": "generate.dataset",
     "Fit": "estimators.fit",
     "Results": "results.folder",
+    "check_estimator": "conformance",
     "fit": "fitting",
     "run": "runner.run",
     "select": "selecting",

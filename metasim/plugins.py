@@ -5,9 +5,10 @@ import inspect
 import linecache
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from importlib.metadata import EntryPoint, entry_points
 from importlib.util import decode_source
 from pathlib import Path
 from types import ModuleType
@@ -18,6 +19,10 @@ from metasim.errors import InputError, unknown
 
 def is_reference(text: object) -> bool:
     return isinstance(text, str) and (".py:" in text or text.endswith(".py"))
+
+
+def registered(kind: str) -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group=f"metasim.{kind}")}
 
 
 def describe(error: BaseException, file: str | None = None) -> str:
@@ -32,7 +37,7 @@ def _module(path: str, source: bytes) -> ModuleType:
     module = ModuleType(f"metasim_plugin_{hashlib.sha256(path.encode() + source).hexdigest()[:12]}")
     module.__file__ = path
     sys.modules[module.__name__] = module
-    if str(Path(path).parent) not in sys.path:  # for the modules beside it
+    if Path(path).is_absolute() and str(Path(path).parent) not in sys.path:  # for the modules beside it
         sys.path.append(str(Path(path).parent))
     try:
         linecache.cache[path] = (len(source), None, decode_source(source).splitlines(True), path)
@@ -49,6 +54,27 @@ class PluginFunction:
     path: str
     name: str
     source: bytes
+
+    @classmethod
+    def find(cls, reference: str, folder: Path, kind: str, others: Iterable[str] = ()) -> "PluginFunction":
+        """From `file.py:function`, or from the name under which a package registers one of its `estimators` or
+        `generators`."""
+        if is_reference(reference):
+            return cls.read(reference, folder)
+        if (point := registered(kind).get(reference)) is None:
+            raise InputError(
+                unknown(
+                    "method" if kind == "estimators" else "generator",
+                    reference,
+                    [*others, *registered(kind), "file.py:function"],
+                )
+            )
+        try:
+            text = Path(inspect.getfile(point.load())).read_bytes()
+        except Exception as error:
+            raise InputError(f"{point.value} cannot be loaded: {describe(error)}") from None
+        stamp = f"{point.dist.version if point.dist else ''} {hashlib.sha256(text).hexdigest()}"
+        return cls(point.value, "function", f"from {point.module} import {point.attr} as function  # {stamp}".encode())
 
     @classmethod
     def read(cls, reference: str, folder: Path) -> "PluginFunction":

@@ -1,5 +1,6 @@
-# A first run: how do two-stage, one-stage and multilevel analyses cope as clustering grows?
+# A first run.
 name: quickstart
+description: two-stage, one-stage and multilevel analyses as clustering grows
 extends: multicentre
 replicates: 400
 grid:

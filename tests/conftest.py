@@ -29,6 +29,13 @@ estimators:
 """
 
 
+@pytest.fixture(autouse=True)
+def no_reports(request, monkeypatch):
+    """Drawing them would take most of the tests' time; test_report.py draws its own."""
+    if request.path.name != "test_report.py":
+        monkeypatch.setattr("metasim.report.page.write_report", lambda results: None)
+
+
 @pytest.fixture
 def people():
     return pd.read_csv(REFERENCE / "people.csv")

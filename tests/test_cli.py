@@ -60,14 +60,15 @@ def test_fit_is_the_library_call():
 
 def test_help_imports_nothing_heavy():
     code = (
-        "import sys, metasim.cli.commands; print(sorted({'numpy', 'pandas', 'numba', 'pydantic'} & set(sys.modules)))"
+        "import sys, metasim.cli.running, metasim.cli.reading, metasim.cli.real_data, metasim.cli.starting; "
+        "print(sorted({'numpy', 'pandas', 'numba', 'pydantic'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
 
 
 @pytest.mark.parametrize("paper", bundled_papers())
 def test_every_published_figure_gets_ours_or_a_reason(tmp_path, paper):
-    done = command("reproduce", paper, "--replicates", 2, "--out", tmp_path / "out")
+    done = command("reproduce", paper, "--replicates", 2, "--no-report", "--out", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     assert max(map(len, done.stdout.splitlines())) <= 100
     comparison = pd.read_parquet(tmp_path / "out" / "comparison.parquet")
@@ -80,7 +81,7 @@ def test_every_published_figure_gets_ours_or_a_reason(tmp_path, paper):
     [("chen2015", "III", 1000, 52), ("chen2015", "IV", 1, 8), ("zhang2019", "3-4", 100, 56)],
 )
 def test_published_tables_reproduce(tmp_path, paper, table, replicates, least):
-    command("reproduce", paper, "--table", table, "--replicates", replicates, "--out", tmp_path / "out")
+    command("reproduce", paper, "--table", table, "--replicates", replicates, "--no-report", "--out", tmp_path / "out")
     comparison = pd.read_parquet(tmp_path / "out" / "comparison.parquet")
     assert set(comparison.table) == {table}
     assert (comparison.verdict == "agrees").sum() >= least

@@ -9,7 +9,8 @@ from metasim.errors import FitError, InputError
 
 def main() -> None:
     """Exits 0 on success, 2 for the user's mistake, and 1 otherwise."""
-    from metasim.cli.commands import app
+    from metasim.cli import reading, real_data, running, starting  # noqa: F401 (they add the commands)
+    from metasim.cli.app import app
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):  # idle BLAS threads cost start-up time
@@ -21,5 +22,7 @@ def main() -> None:
         sys.exit(2)
     except FitError as error:
         sys.exit(f"The fit failed: {error}")
+    except MemoryError:
+        sys.exit("metasim: out of memory. What was finished is stored.")
     except OSError as error:
         sys.exit(f"{error.filename or 'metasim'}: {error.strerror or error}")

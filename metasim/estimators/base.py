@@ -1,26 +1,16 @@
 """The interface of an estimator, and the checking of its options."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Annotated, Any, Literal, Self, get_args, get_origin
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
+from pydantic import PlainValidator
 
-from metasim.errors import InputError, unknown
+from metasim.errors import InputError
 from metasim.estimators.fit import Fit
 from metasim.expressions.syntax import names_in
 from metasim.formula.plan import Formula, parse_formula
 from metasim.generate.dataset import Dataset
-
-
-class OptionError(InputError):
-    """Mistakes in an estimator's options, each as (option, cause)."""
-
-    def __init__(self, *mistakes: tuple[str, str]) -> None:
-        super().__init__(*mistakes)
-        self.mistakes = mistakes
-
-    def __str__(self) -> str:
-        return "\n".join(f"{option}: {cause}" if option else cause for option, cause in self.mistakes)
+from metasim.options import Options
 
 
 def formula_option(*wrappers: str) -> PlainValidator:
@@ -35,10 +25,8 @@ def formula_option(*wrappers: str) -> PlainValidator:
 ModelFormula = Annotated[Formula, formula_option("cbind")]
 
 
-class Estimator(BaseModel):
+class Estimator(Options):
     """A method with its options, which are the fields. It is built once for a cell, and fits every replicate."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True, defer_build=True)
 
     def estimate(self, data: Dataset) -> Fit:
         """Raises FitError where there is no answer."""
@@ -88,36 +76,9 @@ class Estimator(BaseModel):
         """Whether it needs `data.rng`."""
         return False
 
+    def runs_user_code(self) -> bool:
+        return any(inner.runs_user_code() for inner in self.nested())
+
     def nested(self) -> list["Estimator"]:
         """The estimators that it calls."""
         return []
-
-    def conflicts(self) -> list[tuple[str, str]]:
-        """(option, cause) for each option that does not go with the others."""
-        return []
-
-    @classmethod
-    def build(cls, options: Mapping[str, Any]) -> Self:
-        try:
-            estimator = cls.model_validate(options)
-        except ValidationError as error:
-            mistakes = {str(item["loc"][0]): cls._cause(item) for item in error.errors()}
-            raise OptionError(*mistakes.items()) from None
-        if conflicts := estimator.conflicts():
-            raise OptionError(*conflicts)
-        return estimator
-
-    @classmethod
-    def _cause(cls, item: Mapping[str, Any]) -> str:
-        option = str(item["loc"][0])
-        if item["type"] == "extra_forbidden":
-            return unknown("option", option, cls.model_fields)
-        if item["type"] == "missing":
-            return f"this method needs the option '{option}'"
-        if item["type"] == "value_error":
-            return str(item["ctx"]["error"])
-        annotation = cls.model_fields[option].annotation
-        kinds = [kind for kind in (annotation, *get_args(annotation)) if get_origin(kind) is Literal]
-        if kinds and isinstance(item["input"], str):
-            return unknown("value", item["input"], get_args(kinds[0]))
-        return f"{item['msg'].replace('Input should', 'must')}, not {item['input']!r}"

@@ -90,6 +90,9 @@ class Plugin(Estimator):
     def reads_summaries(self) -> bool:
         return True
 
+    def runs_user_code(self) -> bool:
+        return True
+
     def is_random(self) -> bool:
         return True
 

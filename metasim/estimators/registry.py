@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from metasim.errors import InputError, unknown
+from metasim.errors import InputError
 from metasim.estimators.aggregate import Aggregate
-from metasim.estimators.base import Estimator, OptionError
+from metasim.estimators.base import Estimator
 from metasim.estimators.combined import Combined
 from metasim.estimators.interaction import Interaction
 from metasim.estimators.mixed import Mixed
@@ -16,7 +16,8 @@ from metasim.estimators.plugin import Plugin
 from metasim.estimators.sipd import Sipd
 from metasim.estimators.split_recombine import SplitRecombine
 from metasim.estimators.two_stage import TwoStage
-from metasim.plugins import PluginFunction, is_reference
+from metasim.options import OptionError
+from metasim.plugins import PluginFunction
 
 METHODS: dict[str, type[Estimator]] = {
     "one_stage": OneStage,
@@ -36,9 +37,7 @@ def build_estimator(method: str | Callable[..., Any], options: Mapping[str, Any]
     if isinstance(method, str) and method in METHODS:
         return METHODS[method].build(options)
     try:
-        if not callable(method) and not is_reference(method):
-            raise InputError(unknown("method", method, [*METHODS, "file.py:function"]))
-        function = method if callable(method) else PluginFunction.read(method, folder)
+        function = method if callable(method) else PluginFunction.find(str(method), folder, "estimators", METHODS)
         return Plugin.build({"function": function, "options": dict(options)})
     except OptionError:
         raise

@@ -15,13 +15,14 @@ from pydantic import Field
 from scipy import special
 
 from metasim.errors import FitError
-from metasim.estimators.base import Estimator, OptionError
+from metasim.estimators.base import Estimator
 from metasim.estimators.fit import Estimate, Fit
 from metasim.estimators.interaction import WithCovariate
 from metasim.estimators.mixing import binary, continuous
 from metasim.estimators.mixing.arms import Trials
 from metasim.estimators.mixing.terms import NAMES, fit_of
 from metasim.generate.dataset import Dataset
+from metasim.options import OptionError
 
 _DIAGNOSTICS = ("acceptance", "effective_size")
 _LEAST_ACCEPTANCE, _LEAST_EFFECTIVE_SHARE = 0.05, 0.1

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from metasim.errors import FitError, InputError
-from metasim.estimators.base import Estimator, OptionError
+from metasim.estimators.base import Estimator
 from metasim.estimators.first_stage import Study
 from metasim.estimators.fit import Fit
 from metasim.estimators.multivariate import Multivariate
@@ -20,6 +20,7 @@ from metasim.estimators.two_stage import TwoStageFit
 from metasim.formula.frame import INTERCEPT
 from metasim.generate.dataset import Dataset
 from metasim.numerics.status import TOO_FEW, failure
+from metasim.options import OptionError
 
 _PAIR = ("first", "second")
 _DL2 = Pooling.build({"pooling": "dl2"})

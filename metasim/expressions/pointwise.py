@@ -5,11 +5,13 @@ A value is a float, a text, an array of either, or a tuple of values. Truth is 1
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from metasim import limits
 from metasim.errors import InputError
 from metasim.expressions.syntax import NEGATE, label_of
 
@@ -141,7 +143,19 @@ def _flag_missing(value: Value) -> Value:
     return is_missing(value) * 1.0
 
 
+def _length(value: Value) -> int:
+    return 1 + sum(map(_length, value)) if isinstance(value, tuple) else 1
+
+
 def _listed(*values: Value) -> Value:
+    if any(
+        isinstance(item, tuple)
+        and any(isinstance(inner, tuple) and any(isinstance(leaf, tuple) for leaf in inner) for inner in item)
+        for item in values
+    ):
+        raise InputError("lists are nested more than 3 deep")
+    if any(length > limits.LIST_ITEMS for length in accumulate(map(_length, values))):
+        raise InputError(f"a list has more than {limits.LIST_ITEMS:,} items")
     return values
 
 

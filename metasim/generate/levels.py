@@ -148,8 +148,17 @@ class Units(Scope):
 def draw(levels: Sequence[Level], streams: Sequence[np.random.Generator]) -> Units:
     """A batch with a data set for each stream."""
     root = units = Units.batch(streams)
+    variables = 0
     for level in levels:
-        units = Units(level.name, units, units.counted(level.count, "a count"))
+        units, variables = (
+            Units(level.name, units, units.counted(level.count, "a count")),
+            variables + len(level.variables) + 1,
+        )
+        if units.size * variables > limits.VALUES * len(streams):
+            raise RuleError(
+                level.count.path,
+                f"with {variables} variables, this makes over {limits.VALUES:,} values in one data set",
+            )
         for names, rule in level.variables:
             value = units.apply(rule)
             if len(names) > 1 and not (isinstance(value, tuple) and len(value) == len(names)):

@@ -112,3 +112,12 @@ def with_weights(data: Dataset, column: str, level: str | None, compact: bool) -
         copy = np.arange(len(rows)) - (np.cumsum(weights) - weights)[rows]
         columns[level] = (np.cumsum(own) - own)[unit[rows]] + copy + 1.0
     return replace(data, columns=columns, n_rows=len(rows))
+
+
+def table_of_summaries(summaries: Summaries, study: str, arm: str) -> pd.DataFrame:
+    """The table that `summaries_of` reads."""
+    studies, arms = np.meshgrid(summaries.studies, summaries.arms, indexing="ij")
+    columns = {study: studies, arm: arms, "n": summaries.n}
+    for name, mean in summaries.mean.items():
+        columns |= {f"{name}_mean": mean} | ({f"{name}_sd": summaries.sd[name]} if name in summaries.sd else {})
+    return Dataset({name: values.ravel() for name, values in columns.items()}, studies.size).to_frame()

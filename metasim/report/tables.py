@@ -101,7 +101,7 @@ def _estimand_lines(rows: list[dict[str, Any]], factors: Sequence[str], level: f
     return aligned(table)
 
 
-def _factors(summary: "pd.DataFrame") -> list[str]:
+def factors_of(summary: "pd.DataFrame") -> list[str]:
     return list(summary.columns[: summary.columns.get_loc("estimator")])
 
 
@@ -109,9 +109,13 @@ def summary_lines(summary: "pd.DataFrame", level: float) -> list[str]:
     rows, lines = summary.to_dict("records"), []
     for estimand in dict.fromkeys(summary["estimand"]):
         own = [row for row in rows if row["estimand"] == estimand]
-        lines += [*wrapped(f"Estimand: {estimand}"), *_estimand_lines(own, _factors(summary), level), ""]
+        lines += [*wrapped(f"Estimand: {estimand}"), *_estimand_lines(own, factors_of(summary), level), ""]
     if any(misses_nominal(row, level) for row in rows):
         lines.append(f"* more than 2 Monte Carlo SEs (MCSE) from the nominal {level:g}")
+    if wild := int(summary["n_wild"].sum()):
+        lines.append(
+            f"{wild:,} estimates are wild (n_wild in the summary), which inflates the bias and the empirical SE"
+        )
     return lines
 
 
@@ -120,7 +124,7 @@ def failure_lines(summary: "pd.DataFrame") -> list[str]:
     lines = []
     for estimator, own in summary[summary["n_failed"] > 0].groupby("estimator", sort=False):
         worst = own.iloc[int((own["n_failed"] / own["n_replicates"]).argmax())]
-        place = ", ".join(f"{key} = {label_of(worst[key])}" for key in [*_factors(summary), "estimand"])
+        place = ", ".join(f"{key} = {label_of(worst[key])}" for key in [*factors_of(summary), "estimand"])
         if worst["n_failed"] == worst["n_replicates"]:
             others = int((own["n_failed"] == own["n_replicates"]).sum()) - 1
             where = f"{place}{f' (and in {others} more rows)' if others else ''}"
@@ -144,3 +148,21 @@ def fit_lines(result: Mapping[str, Any], level: float) -> list[str]:
     )
     notes = [line for note in [*singular, *result["notes"]] for line in wrapped(f"Note: {note}")]
     return [*aligned(table), *(["", *aligned(rest)] if rest else []), *(["", *notes] if notes else [])]
+
+
+def selection_lines(table: "pd.DataFrame") -> list[str]:
+    """`table` is what `metasim.select` gives."""
+    rows: list[Row | str] = [["studies asked", "efficiency", "by the sequential rule"]]
+    rows += [
+        [str(row.ipd), f"{row.efficiency:.4f}{' ' if row.proved else '?'}", f"{row.sequential_efficiency:.4f}"]
+        for row in table.itertuples()
+    ]
+    last = table.iloc[-1]
+    return [
+        *wrapped(f"Ask for: {', '.join(last['studies']) or 'none'}"),
+        *wrapped(f"The sequential rule would ask for: {', '.join(last['sequential_studies']) or 'none'}"),
+        "",
+        *aligned(rows),
+        "Efficiency is the variance with participant data from all, over that with these.",
+        *["? the best set found, which is not proved to be the best"] * (not table["proved"].all()),
+    ]

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,7 +17,7 @@ from metasim.errors import InputError, unknown
 from metasim.results.block import Block, Series
 from metasim.results.columns import REPLICATE_COLUMNS
 from metasim.results.foreign import read_replicates
-from metasim.results.measures import summary_rows
+from metasim.results.measures import summary_rows, used
 from metasim.results.parts import DamagedPart, factor_columns, factor_types, table_of
 from metasim.results.store import Manifest, Store, publish
 
@@ -30,13 +32,25 @@ class Results:
     folder: Path | None
     summary: pd.DataFrame = field(repr=False)
     level: float
-    _cells: Callable[[], Iterable[CellRows]] = field(repr=False)
+    _cells: Callable[[Mapping[str, Any] | None], Iterable[CellRows]] = field(repr=False)
     _series: Sequence[Series] = field(repr=False)
+
+    def _beside(self, row: int) -> dict[str, np.ndarray]:
+        """For the report: the used fits' figures, by estimator, for the cell and the estimand of a row of the
+        summary."""
+        own = self._series[row]
+        rows = next(cell for cell in self._cells(own.cell) if cell[0][0].cell == own.cell)
+        whole = {
+            series.estimator: Block.joined(blocks)
+            for series, blocks in rows
+            if blocks and series.estimand == own.estimand
+        }
+        return {name: block.figures[:, used(block)] for name, block in whole.items() if used(block).any()}
 
     @cached_property
     def replicates(self) -> pd.DataFrame:
         types, named = factor_types([own.cell for own in self._series]), {own.fingerprint: own for own in self._series}
-        tables = [table_of(blocks, named, types) for cell in self._cells() for _, blocks in cell if blocks]
+        tables = [table_of(blocks, named, types) for cell in self._cells(None) for _, blocks in cell if blocks]
         return pa.concat_tables(tables).to_pandas() if tables else pd.DataFrame(columns=[*types, *REPLICATE_COLUMNS])
 
 
@@ -83,7 +97,7 @@ def summarize(
         rows = read_replicates(path, columns or {}, by, truth, level or 0.95)
         cells, series = [list(own) for _, own in groupby(rows, lambda row: row[0].cell)], [own for own, _ in rows]
         return Results(
-            None, _summary(cells, series, level or 0.95, reference).to_pandas(), level or 0.95, lambda: cells, series
+            None, _summary(cells, series, level or 0.95, reference).to_pandas(), level or 0.95, lambda _: cells, series
         )
     if columns or by or truth is not None or level is not None:
         raise InputError(f"{path}: columns, factors, truth and level can be given for a table only; a run has its own")

@@ -9,8 +9,8 @@ import json
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from itertools import groupby
@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from filelock import FileLock, Timeout
 
 from metasim.errors import InputError
 from metasim.results.block import Block, Series, Span, gaps, without_repeats
@@ -26,7 +25,7 @@ from metasim.results.columns import FORMAT
 from metasim.results.parts import DamagedPart, Part, Segment, factor_types, table_of, with_segments, write_table
 
 MANIFEST = "manifest.json"
-_SCRATCH = ".scratch"
+SCRATCH = ".scratch"
 _ROWS_AT_ONCE = 2_000_000
 
 
@@ -37,6 +36,7 @@ class Manifest:
     replicates: int
     level: float
     reference: str | None
+    shards: int  # of the latest run
     versions: list[dict[str, str]]  # of the libraries, for each environment that has added rows
     series: list[Series]
 
@@ -63,42 +63,18 @@ class Manifest:
 
 def publish(folder: Path, target: Path, write: Callable[[Path], Any]) -> None:
     """Make `target`, in a run's `folder`, appear whole or not at all."""
-    for needed in (folder / _SCRATCH, target.parent):
+    for needed in (folder / SCRATCH, target.parent):
         needed.mkdir(parents=True, exist_ok=True)
-    draft = folder / _SCRATCH / uuid.uuid4().hex
+    draft = folder / SCRATCH / f"draft-{uuid.uuid4().hex}"
     try:
         write(draft)
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, os.strerror(error.errno) if error.errno else str(error), str(target)) from None
     finally:
         draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def claimed(folder: Path) -> Iterator[None]:
-    """Hold the folder for one run. It must be new, empty, or a run's."""
-    try:
-        if (
-            folder.is_dir()
-            and not any((folder / own).exists() for own in (MANIFEST, _SCRATCH))
-            and any(folder.iterdir())
-        ):
-            raise InputError(f"{folder}: the folder holds other files; give --out a folder of the run's own")
-        (folder / _SCRATCH).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot make this folder: {error.strerror}") from None
-    with ExitStack() as stack:
-        try:
-            with suppress(NotImplementedError):  # a file system without locks
-                stack.enter_context(FileLock(folder / _SCRATCH / "lock", timeout=0))
-        except Timeout:
-            raise InputError(
-                f"{folder}: another run is using this folder; wait for it, or choose another --out"
-            ) from None
-        for leftover in (folder / _SCRATCH).glob("?" * 32):
-            leftover.unlink()
-        yield
 
 
 class Store:
@@ -143,12 +119,19 @@ class Store:
         else:
             target.unlink()
 
-    def set_aside_damaged(self) -> list[Path]:
-        """Read every part once, and move those that fail their checksums to `damaged/`."""
+    def set_aside_damaged(self, concerns: Callable[[Any, Span], bool] | None = None) -> list[Path]:
+        """Move the parts that fail their checksums to `damaged/`. `concerns` picks, by cell and span, those to read."""
         moved = []
         for path in self._paths("replicates"):
             try:
-                Part.open(path).read()
+                part = Part.open(path)
+                if concerns is None or any(
+                    s.fingerprint in self.series and concerns(self.series[s.fingerprint].cell, s.span)
+                    for s in part.segments
+                ):
+                    part.read()
+            except FileNotFoundError:  # another shard has moved it
+                continue
             except DamagedPart:
                 (self.folder / "damaged").mkdir(exist_ok=True)
                 moved.append(path.replace(self.folder / "damaged" / path.name))
@@ -159,9 +142,15 @@ class Store:
 
         Rows are copied before they are removed, so an interruption loses none.
         """
-        outdated = 0
+        outdated, held = 0, defaultdict[str, list[Span]](list)
         for part in self.parts():
-            current = {s for s in part.segments if s.fingerprint in self.series and part.types == self.types}
+            current = set()
+            for segment in part.segments if part.types == self.types else ():
+                if segment.fingerprint in self.series and gaps(segment.span, held[segment.fingerprint]) == [
+                    segment.span
+                ]:
+                    current.add(segment)  # a repeat, as from a copied part, goes out and comes back without its overlap
+                    held[segment.fingerprint].append(segment.span)
             if len(current) < len(part.segments):
                 rows = part.read()
                 self._keep_only([entry for entry in rows if entry[0] not in current], self._new_part("superseded"))
@@ -179,10 +168,12 @@ class Store:
                     self._keep_only([entry for entry in part.read() if entry[0].fingerprint not in self.series], path)
         return outdated
 
-    def each_cell(self) -> Iterator[list[tuple[Series, list[Block]]]]:
+    def each_cell(self, only: Mapping[str, Any] | None = None) -> Iterator[list[tuple[Series, list[Block]]]]:
         """The rows up to the manifest's replicate count, in order. Only a few cells are in memory at once."""
         parts, wanted = self.parts(), (1, self.manifest.replicates + 1)
-        cells = [list(own) for _, own in groupby(self.manifest.series, lambda series: series.cell)]
+        cells = [
+            list(own) for cell, own in groupby(self.manifest.series, lambda series: series.cell) if only in (None, cell)
+        ]
         step = max(1, _ROWS_AT_ONCE // (self.manifest.replicates * max(map(len, cells))))
         for start in range(0, len(cells), step):
             found: dict[str, list[Block]] = {

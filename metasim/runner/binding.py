@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from metasim.errors import InputError, unknown
-from metasim.estimators.base import Estimator, OptionError
+from metasim.estimators.base import Estimator
 from metasim.estimators.registry import build_estimator
 from metasim.estimators.term import Term, parse_term
 from metasim.expressions.evaluate import CONSTANTS, fold
@@ -13,6 +13,7 @@ from metasim.expressions.syntax import Constant, names_in
 from metasim.generate.levels import Level, Rule
 from metasim.generate.source import Source
 from metasim.generate.streams import cell_key
+from metasim.options import OptionError
 from metasim.plugins import PluginFunction, keywords_of
 from metasim.runner.simulation import Competitor, Target
 from metasim.scenario.cells import Cell
@@ -34,7 +35,7 @@ class Binder:
         self._plugin = None
         if isinstance(scenario.data, str):
             with mistakes.at(("data",)):
-                self._plugin = PluginFunction.read(scenario.data, scenario.document.file.parent)
+                self._plugin = PluginFunction.find(scenario.data, scenario.document.file.parent, "generators")
 
     @staticmethod
     def _names(level: DataLevel) -> list[str]:
@@ -148,7 +149,7 @@ class Binder:
             keep = self._term(entry.keep, (*path, "keep"), cell) if entry.keep else None
             sees = self._rule(entry.sees, cell, self._late_hidden(cell)) if entry.sees else None
             if estimator := self._estimator(path, entry, cell):
-                found.append(Competitor(name, estimator, sees, keep, tuple(targets)))
+                found.append(Competitor(name, estimator, sees, keep, tuple(targets), entry.timeout))
         return found
 
     def static_columns(self) -> list[str] | None:

@@ -1,9 +1,10 @@
 """From a scenario file to the work of every cell. Each cell is tried on drawn data first, without fitting, so that
 mistakes come before any work and all at once."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -179,9 +180,9 @@ class _Planner:
             self.mistakes.add(("estimators", estimator), f"this yields none of the estimands; {advice}")
 
 
-def plan(file: str | Path, replicates: int | None = None) -> Plan:
+def plan(file: str | Path, replicates: int | None = None, settings: Mapping[str, Any] | None = None) -> Plan:
     """Raises one InputError with all the mistakes."""
-    scenario, mistakes = read_scenario(file, replicates)
+    scenario, mistakes = read_scenario(file, replicates, settings)
     cells, planner = cells_of(scenario, mistakes), _Planner(scenario, mistakes)
     simulations = [planner.bind(cell) for cell in cells]
     if mistakes.any_within("knobs", "grid", "let", "data") or not scenario.data:

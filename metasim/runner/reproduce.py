@@ -11,6 +11,7 @@ import pandas as pd
 from metasim.errors import InputError, unknown
 from metasim.numerics.jit import announcing
 from metasim.plugins import PluginFunction
+from metasim.report.page import write_comparison_report
 from metasim.report.progress import Progress
 from metasim.results.comparison import Ours, compared, from_summary, matches
 from metasim.results.folder import Results
@@ -28,13 +29,17 @@ class Reproduction:
     replicates: int | None
     config: Config
     progress: Progress
+    report: bool
     results: dict[str, Results] = field(default_factory=dict)  # by scenario, once it has run
 
     def _by_scenario(self, file: str, figures: Sequence[Figure], whole: bool) -> Iterator[list[dict[str, Any]]]:
         planned = plan(self.paper.folder / file, self.replicates)
         needed = [own for own in planned.simulations if whole or any(matches(figure, own.cell) for figure in figures)]
-        self.results[file] = execute(planned, self.folder / Path(file).stem, self.config, self.progress, needed)
-        summary = self.results[file].summary
+        results = execute(
+            planned, self.folder / Path(file).stem, self.config, self.progress, needed, report=self.report
+        )
+        assert results is not None
+        self.results[file], summary = results, results.summary
         rows = defaultdict(list)
         for row in summary.to_dict("records"):
             rows[row["estimator"], row["estimand"]].append(row)
@@ -70,4 +75,6 @@ class Reproduction:
         publish(
             self.folder, self.folder / "comparison.parquet", lambda draft: comparison.to_parquet(draft, index=False)
         )
+        if self.report:
+            write_comparison_report(comparison, self.folder, self.paper.citation, self.paper.remark)
         return comparison

@@ -1,46 +1,41 @@
 """`metasim.run`: do the part of a scenario that its folder lacks."""
 
 import os
-import platform
 import time
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing
-from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-from joblib import Parallel, cpu_count, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 
-import metasim
-from metasim import limits
 from metasim.errors import InputError
 from metasim.numerics.jit import announcing
+from metasim.report import page
 from metasim.report.progress import Progress
 from metasim.results.block import Block
 from metasim.results.folder import Results, write_summary
-from metasim.results.store import MANIFEST, Manifest, Store, claimed
+from metasim.results.store import Store
 from metasim.runner.config import Config, read_config
+from metasim.runner.folders import opened
 from metasim.runner.planning import Plan, plan
-from metasim.runner.schedule import Answer, CellError, Schedule, work
+from metasim.runner.schedule import CellError, Schedule, work
+from metasim.runner.shards import WHOLE, Shard, unfinished_shards
 from metasim.runner.simulation import Simulation
-from metasim.scenario.yaml_files import yaml_text
+from metasim.runner.stopping import Stopper
+from metasim.runner.workers import answers
 
-_WORTH_WORKERS = 4.0  # seconds of work; starting them takes about one
 _ROWS_IN_A_PART = 500_000
 _LONGEST_WAIT = 60.0
-
-
-def _versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
-    return {"metasim": metasim.__version__, "python": platform.python_version(), **libraries}
+_ATTEMPTS = 4
 
 
 class _Buffer:
     """Stores the first results at once, and later ones at growing intervals."""
 
-    def __init__(self, store: Store) -> None:
-        self.store, self.blocks, self.rows = store, list[Block](), 0
+    def __init__(self, store: Store, stopper: Stopper) -> None:
+        self.store, self.stopper, self.blocks, self.rows = store, stopper, list[Block](), 0
         self.due, self.wait = 0.0, 1.0
 
     def add(self, blocks: Sequence[Block]) -> None:
@@ -51,103 +46,71 @@ class _Buffer:
             self.due, self.wait = time.monotonic() + self.wait, min(2 * self.wait, _LONGEST_WAIT)
 
     def close(self) -> None:
-        blocks, self.blocks, self.rows = self.blocks, [], 0
-        self.store.add(blocks)
+        with self.stopper.shield():
+            blocks, self.blocks, self.rows = self.blocks, [], 0
+            self.store.add(blocks)
 
 
-def _answers(schedule: Schedule, config: Config, progress: Progress) -> Iterator[Answer]:
-    """Without a stated number of jobs the work starts here, and moves to workers once it proves long enough."""
-    workers = config.jobs or cpu_count()
-    chunks = schedule.chunks(workers)
-    if config.jobs is None or workers == 1:
-        for number, chunk in enumerate(chunks):
-            yield work(chunk)
-            if workers > 1 and number and schedule.seconds_left() > _WORTH_WORKERS:
-                break
-    if schedule.unfinished:
-        progress.workers = workers
-        with parallel_config("loky", inner_max_num_threads=1), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*tasks.*", UserWarning, "joblib")  # about those dropped on an interrupt
-            pool = Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-            yield from pool(delayed(work)(chunk) for chunk in chunks)
-
-
-def _open_store(planned: Plan, folder: Path, progress: Progress) -> Store:
-    scenario, here = planned.scenario, _versions()
-    earlier = Manifest.read(folder).versions if (folder / MANIFEST).exists() else []
-    reference = scenario.reference if any(series.estimator == scenario.reference for series in planned.series) else None
-    store = Store(
-        folder,
-        Manifest(
-            scenario.name,
-            scenario.seed,
-            scenario.replicates,
-            scenario.level,
-            reference,
-            earlier,
-            planned.series,
-        ),
+def _fill(
+    store: Store, simulations: Sequence[Simulation], shard: Shard, config: Config, progress: Progress, stopper: Stopper
+) -> None:
+    replicates = store.manifest.replicates
+    schedule = Schedule(
+        [(simulation, shard.span(simulation.cell, replicates)) for simulation in simulations], store.done()
     )
-    for path in store.set_aside_damaged():
-        progress.say(f"{path.name} is damaged; it is now in {path.parent}, and its rows will be computed again.")
-    if earlier and here not in earlier:
-        changes = ", ".join(
-            f"{name} {earlier[-1].get(name)} is now {new}" for name, new in here.items() if earlier[-1].get(name) != new
-        )
-        progress.warn(
-            f"{folder} has rows from other versions ({changes}). For rows from one version only, use a new --out."
-        )
-    if here not in earlier:
-        earlier.append(here)
-    (folder / "summary.parquet").unlink(missing_ok=True)
-    if outdated := store.reconcile():
-        progress.say(
-            f"The scenario has changed: {outdated:,} rows that no longer belong "
-            f"to it are now in {folder / 'superseded'}."
-        )
-    store.write_text(MANIFEST, store.manifest.text())
-    if scenario.document.file.resolve() != (folder / "scenario.yaml").resolve():
-        settled = {
-            "name": scenario.name,
-            "seed": scenario.seed,
-            "replicates": scenario.replicates,
-            "level": scenario.level,
-        }
-        store.write_text("scenario.yaml", yaml_text(settled | scenario.document.content | settled))
-    return store
+    with closing(_Buffer(store, stopper)) as buffer, threadpool_limits(1), announcing(progress.compiling):
+        for answer in map(work, schedule.warm_up()):
+            schedule.record(answer, timed=False)
+            buffer.add(answer.blocks)
+        with (
+            progress.bar(store.manifest.name, schedule.total) as advance,
+            closing(answers(schedule, config, progress)) as stream,
+        ):
+            for answer in stream:
+                schedule.record(answer)
+                buffer.add(answer.blocks)
+                advance(schedule.total - schedule.unfinished, schedule.seconds_left())
 
 
 def execute(
-    planned: Plan, folder: Path, config: Config, progress: Progress, only: Sequence[Simulation] | None = None
-) -> Results:
-    """`only` narrows the work to some of the plan's simulations."""
-    with claimed(folder):
-        store = _open_store(planned, folder, progress)
-        schedule = Schedule(
-            planned.simulations if only is None else only, (1, planned.scenario.replicates + 1), store.done()
-        )
-        try:
-            with closing(_Buffer(store)) as buffer, threadpool_limits(1), announcing(progress.compiling):
-                for answer in map(work, schedule.warm_up()):
-                    schedule.record(answer, timed=False)
-                    buffer.add(answer.blocks)
-                with progress.bar(planned.scenario.name, schedule.total) as advance:
-                    for answer in _answers(schedule, config, progress):
-                        schedule.record(answer)
-                        buffer.add(answer.blocks)
-                        advance(schedule.total - schedule.unfinished, schedule.seconds_left())
-        except CellError as error:
-            planned.mistakes.add(*error.args)
-            planned.mistakes.check()
-        return write_summary(store)
+    planned: Plan,
+    folder: Path,
+    config: Config,
+    progress: Progress,
+    only: Sequence[Simulation] | None = None,
+    shard: Shard = WHOLE,
+    time_limit: float | None = None,
+    report: bool = True,
+) -> Results | None:
+    """`only` narrows the work to some of the plan's simulations. A shard has results only if it is the last to
+    finish."""
+    if config.backend == "slurm":
+        raise InputError("this config is for a batch job: use metasim submit")
+    with opened(planned, folder, shard, progress) as store:
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                with (stopper := Stopper(time_limit)).watching():
+                    _fill(store, planned.simulations if only is None else only, shard, config, progress, stopper)
+                break
+            except CellError as error:
+                planned.mistakes.add(*error.args)
+                planned.mistakes.check()
+            except (BrokenExecutor, CancelledError):
+                if attempt == _ATTEMPTS:
+                    raise OSError(
+                        "workers keep dying, perhaps for lack of memory; what they finished is stored"
+                    ) from None
+                progress.say("A worker died; starting again from what is stored.")
+        if shard.total > 1 and unfinished_shards(store.manifest, store.done(), shard.total):
+            return None
+        results = write_summary(store)
+        if report:
+            page.write_report(results)
+        return results
 
 
-def settings(config: str | os.PathLike[str] | None, jobs: int | None, replicates: int | None) -> Config:
-    for name, value, most in (("jobs", jobs, 10_000), ("replicates", replicates, limits.REPLICATES)):
-        if value is not None and not (value == int(value) and 1 <= value <= most):
-            raise InputError(f"{name}: this must be a whole number from 1 to {most:,}, not {value}")
-    chosen = Config() if config is None else read_config(Path(config))
-    return chosen if jobs is None else Config(chosen.backend, int(jobs))
+def folder_of(planned: Plan, out: str | os.PathLike[str] | None) -> Path:
+    return Path("results", planned.scenario.name) if out is None else Path(out)
 
 
 def run(
@@ -157,14 +120,15 @@ def run(
     replicates: int | None = None,
     jobs: int | None = None,
     config: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    settings: Mapping[str, Any] | None = None,
+    report: bool = True,
 ) -> Results:
     """Run a scenario file, or a bundled scenario by name, into `out` (default `results/<name>`).
 
-    Only what that folder lacks is computed. Raises InputError, with every mistake, before any work.
+    Only what that folder lacks is computed. `settings` replaces the values of knobs, constants and grid factors.
+    Raises InputError, with every mistake, before any work.
     """
-    chosen = settings(config, jobs, replicates)
-    planned = plan(Path(scenario), replicates and int(replicates))
-    return execute(
-        planned, Path("results", planned.scenario.name) if out is None else Path(out), chosen, Progress(progress)
-    )
+    chosen, planned = read_config(config, jobs), plan(Path(scenario), replicates, settings)
+    results = execute(planned, folder_of(planned, out), chosen, Progress(False), report=report)
+    assert results is not None
+    return results

@@ -1,11 +1,16 @@
 """What is missing, cut into chunks by its measured cost."""
 
+import multiprocessing
+import threading
 import time
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
+
+from threadpoolctl import threadpool_limits
 
 from metasim.generate.levels import RuleError
 from metasim.results.block import Block, Span, gaps
@@ -31,7 +36,15 @@ class CellError(Exception):
     """Data that cannot be drawn: the rule's key, the cause and the cell."""
 
 
+@cache
+def _one_blas_thread() -> None:
+    """For workers that someone else has started. More threads would also change the last digits of long sums."""
+    if multiprocessing.parent_process() or threading.current_thread() is not threading.main_thread():
+        threadpool_limits(1)
+
+
 def work(chunk: Chunk) -> Answer:
+    _one_blas_thread()
     start = time.perf_counter()
     try:
         blocks = chunk.simulation.run(chunk.span)
@@ -52,9 +65,9 @@ class _Task:
 
 
 class Schedule:
-    def __init__(self, simulations: Sequence[Simulation], wanted: Span, done: Mapping[str, Sequence[Span]]) -> None:
+    def __init__(self, wanted_of: Sequence[tuple[Simulation, Span]], done: Mapping[str, Sequence[Span]]) -> None:
         self._tasks: list[_Task] = []
-        for simulation in simulations:
+        for simulation, wanted in wanted_of:
             fingerprints = [
                 target.fingerprint for competitor in simulation.competitors for target in competitor.targets
             ]

@@ -1,5 +1,6 @@
 """One cell's work: draw replicates, fit them, and score the fits. This is what a worker runs."""
 
+import random
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +19,7 @@ from metasim.generate.source import Population, Source
 from metasim.generate.streams import stream
 from metasim.plugins import describe
 from metasim.results.block import Block, Span
+from metasim.runner.isolation import isolated
 
 KEEP_NAMES = ("estimate", "se", "singular")
 _NO_TERM = ("not_estimable", "the term has no finite estimate")
@@ -33,6 +35,21 @@ class Target:
     fingerprint: str = ""
 
 
+Failure = tuple[str, str]
+Scored = tuple[Estimate, Any]  # and whether it is kept
+
+
+def _failure(error: Exception) -> Failure:
+    if isinstance(error, FitError):
+        return "error" if error.status in ("ok", "singular") else str(error.status), str(error.message)
+    return "error", str(error) if isinstance(error, InputError) else describe(error)
+
+
+def _value_of(name: str, found: Estimate, fit: Fit) -> np.ndarray:
+    value = getattr(found, name) if name in KEEP_NAMES else fit.score(Term(name, Name(name))).estimate
+    return np.asarray(value, float)
+
+
 @dataclass(frozen=True)
 class Competitor:
     name: str
@@ -40,12 +57,36 @@ class Competitor:
     sees: Rule | None
     keep: Term | None
     targets: tuple[Target, ...]
+    timeout: float
 
+    def fit(self, data: Dataset, key: bytes, replicate: int, level: float) -> Fit:
+        if self.estimator.is_random():
+            data = replace(data, rng=stream(key, f"estimator {self.estimator.stream_name() or self.name}", replicate))
+        if self.estimator.runs_user_code():  # which may well use the global generators
+            seed = int(stream(key, f"globals {self.name}", replicate).integers(2**32))
+            np.random.seed(seed)
+            random.seed(seed)
+        fit = self.estimator.estimate(data)
+        fit.level = level
+        return fit
 
-def _failure(error: Exception) -> tuple[str, str]:
-    if isinstance(error, FitError):
-        return "error" if error.status in ("ok", "singular") else str(error.status), str(error.message)
-    return "error", str(error) if isinstance(error, InputError) else describe(error)
+    def score(self, fit: Fit, target: Target) -> Scored:
+        found, keep = fit.score(target.term), self.keep
+        return found, is_true(keep.value({name: _value_of(name, found, fit) for name in keep.names})) if keep else True
+
+    def answers(self, data: Dataset, key: bytes, replicate: int, level: float) -> list[Scored | Failure]:
+        """One for each target. No error gets out."""
+        found: list[Scored | Failure] = []
+        try:
+            fit = self.fit(data, key, replicate, level)
+        except Exception as error:
+            return [_failure(error)] * len(self.targets)
+        for target in self.targets:
+            try:
+                found.append(self.score(fit, target))
+            except Exception as error:
+                found.append(_failure(error))
+        return found
 
 
 class _Sheet:
@@ -55,10 +96,8 @@ class _Sheet:
         self.target, self.block = target, Block.blank(target.fingerprint, span[0], span[1] - span[0])
         self.own = np.zeros((3, len(self.block)), bool)  # where the fit gave low, high or p_value itself
 
-    def enter(self, at: int | slice, fit: Fit, keep: Term | None) -> None:
-        found, figures = fit.score(self.target.term), self.block.figures
-        if keep:
-            self.block.kept[at] = is_true(keep.value({name: _value_of(name, found, fit) for name in keep.names}))
+    def enter(self, at: int | slice, scored: Scored) -> None:
+        (found, self.block.kept[at]), figures = scored, self.block.figures
         figures[1, at], figures[2, at], figures[3, at] = found[:3]
         self.block.singular[at] = found.singular
         for row, value in enumerate(found[3:6]):
@@ -73,11 +112,6 @@ class _Sheet:
         failed = list(block.failures)
         figures[1:, failed], block.singular[failed], block.kept[failed] = np.nan, False, False
         return block
-
-
-def _value_of(name: str, found: Estimate, fit: Fit) -> np.ndarray:
-    value = getattr(found, name) if name in KEEP_NAMES else fit.score(Term(name, Name(name))).estimate
-    return np.asarray(value, float)
 
 
 @dataclass(frozen=True)
@@ -149,36 +183,26 @@ class Simulation:
             fit = competitor.estimator.estimate(stack)
             fit.level = self.level
             for sheet in sheets:
-                sheet.enter(places, fit, competitor.keep)
+                sheet.enter(places, competitor.score(fit, sheet.target))
         except (FitError, InputError):
             return False
         for sheet in sheets:
             sheet.block.failures.update({places.start + at: _failure(error) for at, error in fit.failures.items()})
         return True
 
-    def fit(self, competitor: Competitor, data: Dataset, replicate: int) -> Fit:
-        if competitor.estimator.is_random():
-            data = replace(
-                data,
-                rng=stream(
-                    self.source.key, f"estimator {competitor.estimator.stream_name() or competitor.name}", replicate
-                ),
-            )
-        fit = competitor.estimator.estimate(data)
-        fit.level = self.level
-        return fit
-
     def _fit_one(
         self, competitor: Competitor, data: Dataset, replicate: int, at: int, sheets: Sequence[_Sheet]
     ) -> None:
-        try:
-            fit = self.fit(competitor, data, replicate)
-        except Exception as error:
-            for sheet in sheets:
-                sheet.block.failures[at] = _failure(error)
-            return
-        for sheet in sheets:
+        arguments = self.source.key, replicate, self.level
+        if not competitor.estimator.runs_user_code():
+            answers = competitor.answers(data, *arguments)
+        else:
             try:
-                sheet.enter(at, fit, competitor.keep)
-            except Exception as error:
-                sheet.block.failures[at] = _failure(error)
+                answers = isolated(competitor.answers, (replace(data, cache={}), *arguments), competitor.timeout)
+            except FitError as error:
+                answers = [_failure(error)] * len(sheets)
+        for sheet, (first, second) in zip(sheets, answers, strict=True):
+            if isinstance(first, Estimate):
+                sheet.enter(at, (first, second))
+            else:
+                sheet.block.failures[at] = first, second

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from metasim import bundled
-from metasim.errors import InputError
+from metasim.errors import InputError, unknown
+from metasim.expressions.syntax import label_of
 from metasim.plugins import is_reference
 from metasim.scenario.mistakes import KeyPath, Places, located
 from metasim.scenario.yaml_files import read_yaml
 
+_SETTABLE = ("name", "seed", "replicates", "level", "reference")
 _MERGED_DEPTH = {"knobs": 4, "let": 1, "data": 2}
 
 
@@ -80,3 +82,22 @@ def load_document(file: Path, chain: tuple[Path, ...] = ()) -> Document:
     except InputError as error:
         raise InputError(located(places["extends",], ("extends",), str(error))) from None
     return _extend(load_document(base, chain), own)
+
+
+def override(document: Document, name: str, value: Any) -> None:
+    """Set a top-level value, a grid factor, a knob or a constant. A list makes a knob a factor."""
+    content = document.content
+    grid, let, knobs = (own if isinstance(own := content.get(key), dict) else {} for key in ("grid", "let", "knobs"))
+    values = value if isinstance(value, list) else [value]
+    if name in grid and isinstance(grid[name], dict):
+        for label in (label for label in map(label_of, values) if label not in grid[name]):
+            raise InputError(f"--set {name}: {unknown('label', label, grid[name])}")
+        grid[name] = {label: grid[name][label] for label in map(label_of, values)}
+    elif name in grid or (name in knobs and isinstance(value, list)):
+        content["grid"] = grid | {name: values}
+    elif name in let or name in knobs:
+        content["let"] = let | {name: value}
+    elif name in _SETTABLE:
+        content[name] = value
+    else:
+        raise InputError(f"--set: {unknown('name', name, [*grid, *knobs, *let, *_SETTABLE])}")

@@ -60,6 +60,7 @@ class Entry:
     keep: str | None
     failure_is_miss: bool
     when: Definition | None
+    timeout: float
 
 
 @dataclass(frozen=True)

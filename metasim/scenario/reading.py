@@ -1,16 +1,16 @@
 """Reading a scenario's document section by section. What has a mistake is recorded and passed over."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from metasim import bundled, limits
-from metasim.errors import unknown
+from metasim.errors import InputError, unknown
 from metasim.expressions.evaluate import CONSTANTS
 from metasim.expressions.syntax import label_of
-from metasim.plugins import is_reference
 from metasim.scenario.definitions import define, in_dependency_order, names_of
-from metasim.scenario.document import Undefined, load_document
+from metasim.scenario.document import Undefined, load_document, override
 from metasim.scenario.mistakes import Mistakes, describe
 from metasim.scenario.model import DataLevel, Definition, Entry, Estimand, Scenario
 from metasim.scenario.parameters import read_grid, read_parameters
@@ -20,8 +20,9 @@ KEYS = (
     *("name", "description", "extends", "seed", "replicates", "level", "knobs", "grid", "exclude", "let"),
     *("data", "observed", "reported", "arm", "estimands", "estimators", "reference"),
 )
+_TIMEOUT = 600
 _LEVEL_KEYS = ("count", "weight", "ipd")
-_ENTRY_KEYS = ("method", "terms", "sees", "keep", "failed", "when")
+_ENTRY_KEYS = ("method", "terms", "sees", "keep", "failed", "when", "timeout")
 
 
 def _whole(content: dict[str, Any], key: str, default: int, low: int, high: int, mistakes: Mistakes) -> int:
@@ -119,17 +120,29 @@ def _estimators(section: Any, estimands: dict[str, Estimand], mistakes: Mistakes
         options = {key: value for key, value in entry.items() if key not in _ENTRY_KEYS}
         keep = None if entry.get("keep") is None else label_of(entry["keep"])
         own_terms = {estimand: "" if term is None else label_of(term) for estimand, term in terms.items()}
+        if type(timeout := entry.get("timeout", _TIMEOUT)) not in (int, float) or not 0 < timeout < 1e9:
+            mistakes.add((*path, "timeout"), f"this must be a number of seconds, not {describe(timeout)}")
         when = define(entry["when"], (*path, "when"), mistakes) if "when" in entry else None
-        entries[name] = Entry(entry["method"], options, own_terms, sees, keep, failed == "miss", when)
+        entries[name] = Entry(entry["method"], options, own_terms, sees, keep, failed == "miss", when, timeout)
     return entries
 
 
-def read_scenario(name: str | Path, replicates: int | None = None) -> tuple[Scenario, Mistakes]:
+def checked_replicates(replicates: int | None) -> int | None:
+    if replicates is not None and not (1 <= replicates <= limits.REPLICATES and replicates == int(replicates)):
+        raise InputError(f"replicates: this must be a whole number from 1 to {limits.REPLICATES:,}, not {replicates}")
+    return replicates and int(replicates)
+
+
+def read_scenario(
+    name: str | Path, replicates: int | None = None, settings: Mapping[str, Any] | None = None
+) -> tuple[Scenario, Mistakes]:
     """The scenario as far as it can be understood, and its mistakes so far."""
     document = load_document(bundled.find("scenarios", name))
+    for key, value in (settings or {}).items():
+        override(document, key, value)
     mistakes = Mistakes(document.places)
     if replicates is not None:
-        document.content["replicates"] = replicates
+        document.content["replicates"] = checked_replicates(replicates)
     content = mistakes.mapping(document.content, (), KEYS)
     title = label_of(content.get("name") or document.file.stem)
     if re.search(r"[/\\\x00-\x1f]|^\.+$", title) or len(title.encode()) > 200:
@@ -158,7 +171,7 @@ def read_scenario(name: str | Path, replicates: int | None = None) -> tuple[Scen
         grid,
         exclude,
         let,
-        str(data) if is_reference(data) else _levels(data, outside, mistakes),
+        data if isinstance(data, str) else _levels(data, outside, mistakes),
         _columns(content, "observed", mistakes),
         _columns(content, "reported", mistakes),
         label_of(content.get("arm", "trt")),

@@ -154,6 +154,16 @@ def read_yaml(file: Path) -> tuple[dict[str, Any], Places]:
     return content, reader.places
 
 
+def yaml_value(text: str, origin: str) -> Any:
+    """A value from the command line: a list, a set of keys, or a scalar."""
+    if not text.startswith(("[", "{")):
+        return scalar(text)
+    try:
+        return _Reader(Path(origin)).value(yaml.compose(text, yaml.BaseLoader), ())
+    except (yaml.YAMLError, RecursionError):
+        raise InputError(f"{origin}: '{text}' is not a list such as [1, 2] or keys such as {{a: 1}}") from None
+
+
 class _Dumper(yaml.SafeDumper):
     def ignore_aliases(self, data: Any) -> bool:
         return True

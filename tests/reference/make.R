@@ -171,5 +171,30 @@ for (outcomes in 2:3) for (mods in c(FALSE, TRUE)) for (method in c("REML", "ML"
       formula = if (mods) "~ year" else "~ 1", restricted = method == "REML"), "metafor", 3e-4,
       c(limits(m, sub("^o", "", rownames(m$b))), value(`var(y2)` = m$tau2[2], `cor(y1, y2)` = m$rho[1], loglik = logLik(m))))
 }
+
+visits <- expand.grid(time = 1:4, subject = 1:240)
+visits$cluster <- (visits$subject - 1) %/% 20 + 1
+visits$trt <- visits$subject %% 2
+serial <- c(replicate(240, arima.sim(list(ar = 0.6), 4)))
+visits$y <- round(0.2 * visits$time * visits$trt + rnorm(12, 0, 0.6)[visits$cluster] + rnorm(240, 0, 0.7)[visits$subject] + serial, 3)
+visits$event <- as.integer(visits$y > 0.3)
+for (occasions in c(2, 4)) {
+  name <- paste0("visits", occasions)
+  own <- visits[visits$time <= occasions, ]
+  own <- save(own[sample(nrow(own), 0.95 * nrow(own)), ], name)
+  ar1 <- list(ar1_within = "subject", ar1_time = "time")
+  rho <- function(m) coef(m$modelStruct$corStruct, FALSE)
+  m <- MASS::glmmPQL(event ~ time * trt, ~ 1 | cluster, binomial, own, nlme::corAR1(form = ~ time | cluster/subject), verbose = FALSE)
+  add(paste("pql ar1", occasions), name, "mixed", c(ar1, formula = "event ~ time * trt + (1 | cluster)", family = "binomial", fit = "pql",
+      restricted = FALSE, scale = "estimated"), "MASS", 1e-3,
+      c(table_of(cbind(nlme::fixef(m), sqrt(diag(m$varFix))), c("estimate", "se")), value(rho = rho(m), `var(residual)` = m$sigma^2)))
+  m <- nlme::gls(y ~ time * trt, own, nlme::corAR1(form = ~ time | subject))
+  add(paste("gls ar1", occasions), name, "mixed", c(ar1, formula = "y ~ time * trt"), "nlme", 1e-4,
+      c(table_of(coef(summary(m)), c("estimate", "se")), value(rho = rho(m), loglik = logLik(m))))
+}
+m <- nlme::lme(y ~ time * trt, own, ~ 1 | cluster/subject, nlme::corAR1(form = ~ time | cluster/subject))
+add("linear ar1", name, "mixed", c(ar1, formula = "y ~ time * trt + (1 | cluster/subject)"), "nlme", 1e-3,
+    c(table_of(coef(summary(m)), c("estimate", "se")), value(rho = rho(m), loglik = logLik(m))))
+
 lines <- sapply(names(cases), function(name) paste0(toJSON(name, auto_unbox = TRUE), ": ", toJSON(cases[[name]], auto_unbox = TRUE, digits = I(10))))
 writeLines(c("{", paste(lines, collapse = ",\n"), "}"), "answers.json")

@@ -1,0 +1,88 @@
+"""The application, and what its commands share."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import metasim
+from metasim.errors import InputError
+
+if TYPE_CHECKING:
+    from metasim.results.folder import Results
+
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+ScenarioFile = Annotated[Path, typer.Argument(help="A YAML file, or the name of a bundled scenario.")]
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run's own folder. [default: results/NAME]")]
+Replicates = Annotated[int | None, typer.Option(metavar="N", help="Replicates per cell, in place of the scenario's.")]
+Jobs = Annotated[int | None, typer.Option(metavar="N", help="Worker processes. [default: one per processor]")]
+ConfigFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Where to run: a config file, or a bundled one's name.")
+]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A knob, constant or grid factor; repeatable.")
+]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"metasim {metasim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Simulation studies of meta-analysis methods, from one YAML file. Try: metasim run quickstart"""
+
+
+def show(lines: Iterable[str], error: bool = False) -> None:
+    for line in lines:
+        typer.echo(line, err=error)
+
+
+def show_results(results: "Results") -> None:
+    from metasim.report.tables import failure_lines, summary_lines
+
+    show(summary_lines(results.summary, results.level))
+    show(
+        [*failure_lines(results.summary), *([f"Results are in {results.folder}"] if results.folder else [])], error=True
+    )
+
+
+def pairs(texts: list[str] | None, flag: str, literal: bool = False) -> dict[str, Any]:
+    """NAME=VALUE texts. Unless `literal`, a value is read as it would be in a scenario."""
+    from metasim.scenario.yaml_files import yaml_value
+
+    found = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals):
+            raise InputError(f"{flag} {text}: write NAME=VALUE")
+        found[name] = value if literal else yaml_value(value, f"{flag} {name}")
+    return found
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        sys.exit("Stopped. What was finished is stored; the same command does the rest.")
+
+
+@contextmanager
+def telling_of_compilation() -> Iterator[None]:
+    from metasim.numerics.jit import announcing
+    from metasim.report.progress import Progress
+
+    with announcing(Progress(True).compiling):
+        yield

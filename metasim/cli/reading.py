@@ -1,0 +1,114 @@
+"""Commands that read results."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import metasim
+from metasim.cli.app import RunFolder, app, pairs, show, show_results, telling_of_compilation
+
+if TYPE_CHECKING:
+    from metasim.results.folder import Results
+
+Source = Annotated[
+    Path, typer.Argument(metavar="DIR_OR_TABLE", help="A run's folder, or another program's table of replicates.")
+]
+Reference = Annotated[
+    str | None, typer.Option(metavar="ESTIMATOR", help="Compare the others with this one, replicate by replicate.")
+]
+Columns = Annotated[
+    list[str] | None, typer.Option("--column", metavar="ROLE=NAME", help="For a table: as in estimate=b; repeatable.")
+]
+By = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="For a table: a factor; repeatable. [default: columns with few values]"),
+]
+Truth = Annotated[float | None, typer.Option(help="For a table: the true value.")]
+Level = Annotated[float | None, typer.Option(help="For a table: the level of its intervals. [default: 0.95]")]
+
+
+def _results(
+    source: Path,
+    reference: str | None,
+    columns: list[str] | None,
+    by: list[str] | None,
+    truth: float | None,
+    level: float | None,
+) -> "Results":
+    return metasim.summarize(
+        source, reference=reference, columns=pairs(columns, "--column", literal=True), by=by, truth=truth, level=level
+    )
+
+
+@app.command()
+def summarize(
+    source: Source,
+    reference: Reference = None,
+    columns: Columns = None,
+    by: By = None,
+    truth: Truth = None,
+    level: Level = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the summary to this .parquet or .csv file.")
+    ] = None,
+) -> None:
+    """Work out the performance measures, and print them."""
+    from metasim.report.exports import csv_text
+
+    results = _results(source, reference, columns, by, truth, level)
+    if out:
+        out.write_bytes(
+            csv_text(results.summary).encode() if out.suffix == ".csv" else results.summary.to_parquet(index=False)
+        )
+    show_results(results)
+
+
+@app.command()
+def report(
+    source: Source,
+    export: Annotated[
+        str, typer.Option(metavar="FORMATS", help="Also write any of svg,pdf (figures) and csv,md,tex (tables).")
+    ] = "",
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="[default: report.html, in the run's folder]")
+    ] = None,
+    reference: Reference = None,
+    columns: Columns = None,
+    by: By = None,
+    truth: Truth = None,
+    level: Level = None,
+) -> None:
+    """Write one self-contained HTML page."""
+    from metasim.report.page import write_report
+
+    exports = [kind.strip() for kind in export.split(",") if kind.strip()]
+    page = write_report(
+        _results(source, reference, columns, by, truth, level), out and out.with_suffix(".html"), exports
+    )
+    show([f"Wrote {page}", *([f"The exports are in {page.with_suffix('')}"] if exports else [])])
+
+
+@app.command()
+def status(folder: RunFolder) -> None:
+    """Say what a run has done, and how to finish it."""
+    from metasim.runner.inspection import status_lines
+
+    show(status_lines(folder))
+
+
+@app.command()
+def replay(
+    folder: RunFolder,
+    replicate: Annotated[int, typer.Option(metavar="N")] = 1,
+    cell: Annotated[list[str] | None, typer.Option(metavar="FACTOR=LEVEL", help="Which cell; repeatable.")] = None,
+    estimator: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this one, with the data as it sees them.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where the data go. [default: DIR/replay]")] = None,
+) -> None:
+    """Write one replicate's data, and show its fits in full."""
+    from metasim.runner.inspection import replay_lines
+
+    with telling_of_compilation():
+        show(replay_lines(folder, pairs(cell, "--cell"), replicate, estimator, out))

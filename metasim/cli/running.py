@@ -1,0 +1,130 @@
+"""Commands that run scenarios."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from metasim.cli.app import (
+    ConfigFile,
+    Jobs,
+    Out,
+    Replicates,
+    ScenarioFile,
+    Settings,
+    app,
+    pairs,
+    resumable,
+    show,
+    show_results,
+    telling_of_compilation,
+)
+from metasim.errors import InputError
+
+
+@app.command()
+def run(
+    scenario: ScenarioFile,
+    out: Out = None,
+    replicates: Replicates = None,
+    jobs: Jobs = None,
+    shard: Annotated[str | None, typer.Option(metavar="I/N", help="Do share I of N, counting from 1.")] = None,
+    config: ConfigFile = None,
+    settings: Settings = None,
+    time_limit: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Save and stop after 90s, 30m, 2h or 01:30:00.")
+    ] = None,
+    report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+) -> None:
+    """Run what is missing of a scenario, and print its table."""
+    with resumable():
+        from metasim.report.progress import Progress
+        from metasim.runner.config import read_config
+        from metasim.runner.planning import plan
+        from metasim.runner.run import execute, folder_of
+        from metasim.runner.shards import Shard
+        from metasim.runner.stopping import seconds_of
+
+        chosen, own, seconds = (
+            read_config(config, jobs),
+            Shard.parse(shard),
+            None if time_limit is None else seconds_of(time_limit),
+        )
+        planned = plan(scenario, replicates, pairs(settings, "--set"))
+        if results := execute(planned, folder_of(planned, out), chosen, Progress(True), None, own, seconds, report):
+            show_results(results)
+        else:
+            show([f"Shard {shard} is complete; others are not. 'metasim status' lists them."], error=True)
+
+
+@app.command()
+def check(scenario: ScenarioFile, replicates: Replicates = None, settings: Settings = None) -> None:
+    """Validate a scenario, try each cell, and estimate its cost."""
+    from metasim.runner.inspection import check_lines
+    from metasim.runner.planning import plan
+
+    with telling_of_compilation():
+        show(check_lines(plan(scenario, replicates, pairs(settings, "--set"))))
+
+
+@app.command()
+def submit(
+    scenario: ScenarioFile,
+    config: Annotated[Path, typer.Option(metavar="FILE", help="A config with backend: slurm.")],
+    out: Out = None,
+    replicates: Replicates = None,
+    settings: Settings = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the array's script, and do nothing else.")] = False,
+) -> None:
+    """Submit what is missing of a scenario to SLURM."""
+    from metasim.report.progress import Progress
+    from metasim.runner import slurm
+    from metasim.runner.config import read_config
+    from metasim.runner.planning import plan
+    from metasim.runner.run import folder_of
+
+    chosen, planned = read_config(config), plan(scenario, replicates, pairs(settings, "--set"))
+    if chosen.backend != "slurm":
+        raise InputError(f"{config}: submit needs backend: slurm; for {chosen.backend} use metasim run")
+    if dry_run:
+        show([slurm.scripts(planned, folder_of(planned, out), chosen, list(range(1, chosen.shards + 1)))[0].rstrip()])
+    else:
+        show([slurm.submit(planned, folder_of(planned, out), chosen, Progress(True))])
+
+
+@app.command()
+def reproduce(
+    paper: Annotated[
+        str, typer.Argument(help="A bundled paper (see 'metasim list'), a folder laid out like one, or 'all'.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where the runs go. [default: results/PAPER]")] = None,
+    replicates: Replicates = None,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help="Only this table of the paper.")] = None,
+    jobs: Jobs = None,
+    config: ConfigFile = None,
+    report: Annotated[bool, typer.Option(help="Write report.html for the paper and for each run.")] = True,
+) -> None:
+    """Set our figures beside a paper's published ones."""
+    from metasim.report.comparison import comparison_lines
+    from metasim.report.progress import Progress
+    from metasim.report.tables import summary_lines
+    from metasim.runner.config import read_config
+    from metasim.runner.reproduce import Reproduction
+    from metasim.scenario.paper import bundled_papers, read_paper
+    from metasim.scenario.reading import checked_replicates
+
+    chosen, progress = read_config(config, jobs), Progress(True)
+    for own in map(read_paper, bundled_papers() if paper == "all" else [paper]):
+        folder = out if out and paper != "all" else (out or Path("results")) / own.name
+        with resumable():
+            reproduction = Reproduction(own, folder, checked_replicates(replicates), chosen, progress, report)
+            comparison = reproduction.run(table)
+        if shown := reproduction.results.get(own.show.get("scenario", "")):
+            rows = shown.summary
+            show(
+                summary_lines(
+                    rows[(rows["estimand"] == own.show.get("estimand")) & (rows["n_replicates"] > 0)], shown.level
+                )
+            )
+        show(comparison_lines(comparison, own.citation, own.remark))
+        show([f"The comparison is in {folder / 'comparison.parquet'}"], error=True)

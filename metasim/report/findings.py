@@ -1,0 +1,50 @@
+"""What matters in a summary, in sentences."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from metasim.expressions.syntax import label_of
+from metasim.report.exports import with_error
+from metasim.report.tables import factors_of, misses_nominal
+
+
+def where(row: Mapping[str, Any], factors: Sequence[str]) -> str:
+    return f" where {', '.join(f'{factor} = {label_of(row[factor])}' for factor in factors)}" if factors else ""
+
+
+def _remarks(rows: list[dict[str, Any]], factors: Sequence[str], level: float) -> Iterator[str]:
+    def cells(some: list[dict[str, Any]]) -> str:
+        return f" in {len(some)} of {len(rows)} cells; at worst" if len(rows) > 1 else ":"
+
+    missing = [row for row in rows if misses_nominal(row, level)]
+    for word, some in (
+        ("Undercovers", [r for r in missing if r["coverage"] < level]),
+        ("Overcovers", [r for r in missing if r["coverage"] > level]),
+    ):
+        if some:
+            worst = max(some, key=lambda row: abs(row["coverage"] - level))
+            yield f"{word}{cells(some)} {with_error(worst['coverage'], worst['coverage_mcse'])}{where(worst, factors)}."
+    if biased := [row for row in rows if abs(row["bias"]) > 2 * row["bias_mcse"]]:
+        worst = max(biased, key=lambda row: abs(row["bias"]))
+        yield f"Biased{cells(biased)} {with_error(worst['bias'], worst['bias_mcse'])}{where(worst, factors)}."
+    if failed := sum(row["n_failed"] for row in rows):
+        worst = max(rows, key=lambda row: row["n_failed"])
+        yield (
+            f"{failed:,} of {sum(row['n_replicates'] for row in rows):,} fits failed, "
+            f"most{where(worst, factors)} ({worst['failures']})."
+        )
+    if wild := sum(row["n_wild"] for row in rows):
+        yield f"{wild:,} estimates are wild (over 10 interquartile ranges from the median); prefer the median bias."
+
+
+def findings(summary: pd.DataFrame, level: float) -> list[tuple[str, str, list[str]]]:
+    """For each estimand and estimator, what is amiss."""
+    factors = [factor for factor in factors_of(summary) if summary[factor].nunique() > 1]
+    order = {name: at for at, name in enumerate(dict.fromkeys(summary["estimand"]))}
+    groups = sorted(summary.groupby(["estimand", "estimator"], sort=False), key=lambda group: order[group[0][0]])
+    return [
+        (estimand, estimator, list(_remarks(rows.to_dict("records"), factors, level)))
+        for (estimand, estimator), rows in groups
+    ]

@@ -1,0 +1,153 @@
+"""Looking before and after a run: what it will cost, what it lacks, and one replicate in full."""
+
+import shlex
+import time
+import traceback
+import tracemalloc
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from metasim.errors import FitError, InputError, unknown
+from metasim.expressions.syntax import label_of
+from metasim.generate.dataset import Dataset
+from metasim.generate.tables import table_of_summaries
+from metasim.report.exports import csv_text
+from metasim.report.progress import duration
+from metasim.report.tables import fit_lines, wrapped
+from metasim.results.block import gaps
+from metasim.results.parts import DamagedPart
+from metasim.results.store import Manifest, Store
+from metasim.runner.planning import Plan, plan
+from metasim.runner.schedule import CellError, Chunk, work
+from metasim.runner.shards import ranges, unfinished_shards
+from metasim.runner.simulation import Simulation
+from metasim.runner.workers import granted_processors
+from metasim.scenario.cells import cell_label
+
+_PROCESS_MB = 250  # Python with its libraries loaded
+
+
+def check_lines(planned: Plan) -> list[str]:
+    """Every cell is fitted once to warm up, and timed on further replicates."""
+    replicates, seconds, peak, failures = planned.scenario.replicates, 0.0, 0, Counter[tuple[str, str]]()
+    for simulation in planned.simulations:
+        try:
+            with threadpool_limits(1):
+                blocks = work(Chunk(0, simulation, (1, 2))).blocks
+                start = time.perf_counter()
+                work(Chunk(0, simulation, (1, 1 + min(simulation.batch, 50))))
+                seconds += (time.perf_counter() - start) / min(simulation.batch, 50) * replicates
+                tracemalloc.start()
+                simulation.source.draw([1]).view(None, None)
+                peak = max(peak, tracemalloc.get_traced_memory()[1])
+        except CellError as error:
+            planned.mistakes.add(*error.args)
+            planned.mistakes.check()
+        finally:
+            tracemalloc.stop()
+        names = {target.fingerprint: own.name for own in simulation.competitors for target in own.targets}
+        failures.update({(names[block.fingerprint], block.failures[0][1]) for block in blocks if block.failures})
+    workers, cells = granted_processors(), len(planned.simulations)
+    return [
+        f"{planned.scenario.document.file} is valid.",
+        f"{cells:,} cells x {replicates:,} replicates give {len(planned.series) * replicates:,} rows.",
+        f"Time: about {duration(seconds)} on one processor, {duration(seconds / workers)} on the {workers} here.",
+        f"Memory: about {_PROCESS_MB + 3 * peak / 1e6:,.0f} MB for each worker.",
+        *(
+            line
+            for (name, why), count in failures.items()
+            for line in wrapped(f"{name} failed in {count} of {cells} cells: {why}")
+        ),
+    ]
+
+
+def status_lines(folder: Path) -> list[str]:
+    manifest = Manifest.read(folder)
+    finish = shlex.join(["metasim", "run", str(folder / "scenario.yaml"), "--out", str(folder)])
+    try:
+        done = Store(folder, manifest).done()
+    except DamagedPart as error:
+        return [f"{error.path} is damaged. To recompute its rows:", f"  {finish}"]
+    missing: dict[tuple[str, str], dict[str, None]] = {}
+    lacking = 0
+    for series in manifest.series:
+        if spans := gaps((1, manifest.replicates + 1), done.get(series.fingerprint, ())):
+            lacking += sum(high - low for low, high in spans)
+            shown = ", ".join(f"{low}-{high - 1}" for low, high in spans[:6]) + ", ..." * (len(spans) > 6)
+            missing.setdefault((cell_label(series.cell) or "the only cell", shown), {})[series.estimator] = None
+    total = len(manifest.series) * manifest.replicates
+    lines = [f"{manifest.name}: {total - lacking:,} of {total:,} rows are stored."]
+    if not lacking:
+        return [*lines, "The run is complete."]
+    for (cell, shown), estimators in list(missing.items())[:20]:
+        lines += wrapped(f"{cell}: replicates {shown} of {', '.join(estimators)} are missing", "  ")
+    lines += [f"  ... and {len(missing) - 20:,} more"] * (len(missing) > 20) + ["To finish it:", f"  {finish}"]
+    if manifest.shards > 1:
+        shards = ranges(unfinished_shards(manifest, done, manifest.shards))
+        lines.append(f"or submit it again, or add --shard I/{manifest.shards} for each I in {shards}.")
+    return lines
+
+
+def _cell(planned: Plan, wanted: Mapping[str, Any]) -> Simulation:
+    found = planned.simulations
+    for factor, value in wanted.items():
+        if factor not in planned.scenario.grid:
+            raise InputError(f"--cell: {unknown('factor', factor, planned.scenario.grid)}")
+        levels = [label_of(own.cell[factor]) for own in found]
+        if not (found := [own for own in found if label_of(own.cell[factor]) == label_of(value)]):
+            raise InputError(f"--cell: {unknown(f'level of {factor}', label_of(value), levels)}")
+    if len(found) > 1:
+        rest = [
+            f"--cell {factor}={label_of(level)}"
+            for factor, level in found[0].cell.items()
+            if any(own.cell[factor] != level for own in found)
+        ]
+        raise InputError(f"{len(found)} cells match; name one, as with {' '.join(rest)}")
+    return found[0]
+
+
+def replay_lines(
+    folder: Path, cell: Mapping[str, Any], replicate: int, estimator: str | None, out: Path | None
+) -> Iterator[str]:
+    """Draws the replicate again, writes its data, and fits it in this process, so that a plug-in's error shows in
+    full."""
+    manifest, planned = Manifest.read(folder), plan(folder / "scenario.yaml")
+    if planned.series != manifest.series:
+        yield "Warning: the scenario or a plug-in has changed since the run, so this may differ from the stored rows."
+    simulation, out = _cell(planned, cell), out or folder / "replay"
+    competitors = [own for own in simulation.competitors if estimator in (None, own.name)]
+    if not competitors:
+        raise InputError(
+            f"--estimator: {unknown('estimator', estimator, [own.name for own in simulation.competitors])}"
+        )
+    if not 1 <= replicate < 2**63:
+        raise InputError("--replicate: they count from 1")
+    population = simulation.source.draw([replicate])
+
+    def only(view: Dataset | list[Dataset]) -> Dataset:
+        return (view.unstack() if isinstance(view, Dataset) else view)[0]
+
+    data = only(population.view(competitors[0].sees if estimator else None, None))
+    tables: dict[str, pd.DataFrame] = {"data.csv": data.to_frame()}
+    out.mkdir(parents=True, exist_ok=True)
+    (out / "summaries.csv").unlink(missing_ok=True)
+    if data.aggregate is not None:
+        tables["summaries.csv"] = table_of_summaries(data.aggregate, data.study, data.arm)
+    for name, table in tables.items():
+        (out / name).write_text(csv_text(table), encoding="utf-8")
+        yield f"Wrote {out / name} ({len(table):,} rows)"
+    for own in competitors:
+        yield from ["", *wrapped(f"== {own.name} ==")]
+        view = population.weighted_view(None) if simulation.gives_weights(own) else population.view(own.sees, None)
+        try:
+            yield from fit_lines(
+                own.fit(only(view), simulation.source.key, replicate, simulation.level).to_dict(), simulation.level
+            )
+        except (FitError, InputError) as error:
+            yield from wrapped(f"Failed: {error}")
+            yield from "".join(traceback.format_exception(error.__cause__)).splitlines() if error.__cause__ else ()
