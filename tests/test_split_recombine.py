@@ -88,7 +88,7 @@ def test_a_split_deals_out_whole_subjects_evenly_within_strata(visits, weighted)
     ]
     rows = pd.concat(frames)
     assert rows.w.sum() == visits.copies.sum()
-    assert (rows.groupby(["part", "subject"]).size() == rows.groupby("subject").time.nunique()).all()
+    assert (rows.groupby(["part", "subject"]).time.transform("size") == rows.groupby("subject").time.transform("nunique")).all()
     sizes = rows.drop_duplicates(["part", "subject"]).groupby(["cluster", "trt", "part"]).w.sum().unstack()
     assert (sizes.max(axis=1) - sizes.min(axis=1)).max() <= 1
 

@@ -159,7 +159,8 @@ def yaml_value(text: str, origin: str) -> Any:
     if not text.startswith(("[", "{")):
         return scalar(text)
     try:
-        return _Reader(Path(origin)).value(yaml.compose(text, yaml.BaseLoader), ())
+        node = yaml.compose(text, yaml.BaseLoader)
+        return node and _Reader(Path(origin)).value(node, ())
     except (yaml.YAMLError, RecursionError):
         raise InputError(f"{origin}: '{text}' is not a list such as [1, 2] or keys such as {{a: 1}}") from None
 

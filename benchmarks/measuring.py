@@ -1,0 +1,85 @@
+"""Timing and printing, for both sets of benchmarks."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import metasim
+from metasim.runner.planning import plan
+
+HERE = Path(__file__).parent
+verdicts: list[bool] = []
+
+
+def cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The median of three, after a first call."""
+    work()
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        for _ in range(repeats):
+            work()
+        times.append((time.process_time() - start) / repeats)
+    return float(np.median(times))
+
+
+def replicate_seconds(scenario: Any, replicates: int, **settings: Any) -> tuple[float, pd.DataFrame]:
+    """A whole run's CPU time for each replicate (planning, drawing, fitting, storing, summarising), and the first's
+    rows."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = (Path(scratch, str(number)) for number in range(9))
+
+        def run(count: int = replicates) -> metasim.Results:
+            return metasim.run(scenario, out=next(folders), replicates=count, jobs=1, settings=settings, report=False)
+
+        return cpu_seconds(run) / replicates, run(1).replicates
+
+
+def drawn(scenario: Any, replicates: Sequence[int] = (1,), **settings: Any) -> pd.DataFrame:
+    view = plan(scenario, settings=settings).simulations[0].source.draw(replicates).view(None, None)
+    assert isinstance(view, metasim.Dataset)
+    return view.to_frame()
+
+
+def in_r(name: str, data: pd.DataFrame) -> tuple[float, list[float]]:
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        data.to_csv(file.name, index=False)
+        found = json.loads(
+            subprocess.run(["Rscript", HERE / "peers.R", name, file.name], capture_output=True, check=True).stdout
+        )
+    return found["seconds"][0], found["answers"]
+
+
+def judge(text: str, met: bool) -> None:
+    verdicts.append(bool(met))
+    print(f"{'ok  ' if met else 'MISS'} {text}", flush=True)
+
+
+def ratio(what: str, ours: float, theirs: float, goal: float) -> None:
+    judge(
+        f"{what}: {1000 * ours:.4g} ms against {1000 * theirs:.4g} ms, {theirs / ours:.3g} times (goal {goal:g})",
+        theirs / ours >= goal,
+    )
+
+
+def same(what: str, ours: Any, theirs: Any, tolerance: float) -> None:
+    gap = np.max(np.abs(np.subtract(ours, theirs)))
+    judge(f"  {what} differ by {gap:.2g}", gap <= tolerance)
+
+
+def main(benchmarks: Sequence[Callable[[], None]]) -> None:
+    """Runs those named on the command line, or all. Exits 1 on a miss."""
+    with threadpool_limits(1):
+        for benchmark in benchmarks:
+            if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                benchmark()
+    sys.exit(not (verdicts and all(verdicts)))
