@@ -8,6 +8,7 @@ from test_expressions import value
 
 import metasim
 from metasim import InputError
+from metasim.estimators.recombining import bivariate
 from metasim.estimators.splitting import at_random
 from metasim.generate.tables import dataset_of, with_weights
 
@@ -88,7 +89,9 @@ def test_a_split_deals_out_whole_subjects_evenly_within_strata(visits, weighted)
     ]
     rows = pd.concat(frames)
     assert rows.w.sum() == visits.copies.sum()
-    assert (rows.groupby(["part", "subject"]).time.transform("size") == rows.groupby("subject").time.transform("nunique")).all()
+    assert (
+        rows.groupby(["part", "subject"]).time.transform("size") == rows.groupby("subject").time.transform("nunique")
+    ).all()
     sizes = rows.drop_duplicates(["part", "subject"]).groupby(["cluster", "trt", "part"]).w.sum().unstack()
     assert (sizes.max(axis=1) - sizes.min(axis=1)).max() <= 1
 
@@ -173,3 +176,9 @@ def test_multivariate_from_participant_data(people):
     assert ours.term("y - flat") == pytest.approx(
         metasim.fit(pd.DataFrame(rows), "multivariate", variances=["a", "b"], **options).term("y - flat")
     )
+
+
+def test_a_free_covariance_changes_nothing_inside_the_bounds():
+    y, v = np.random.default_rng(1).normal(size=(2, 12)), np.linspace(0.05, 0.2, 24).reshape(2, 12)
+    free, bounded = (bivariate(y, v, semidefinite).term("first - second") for semidefinite in (False, True))
+    assert free == pytest.approx(bounded, rel=1e-4)

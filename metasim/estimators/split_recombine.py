@@ -12,44 +12,15 @@ from metasim.errors import FitError, InputError
 from metasim.estimators.base import Estimator
 from metasim.estimators.first_stage import Study
 from metasim.estimators.fit import Fit
-from metasim.estimators.multivariate import Multivariate
 from metasim.estimators.pooling import Pooling
+from metasim.estimators.recombining import PAIR, PAIR_STATISTICS, bivariate, stevens_taylor
 from metasim.estimators.splitting import at_random, by_cluster
 from metasim.estimators.term import Term, parse_term
 from metasim.estimators.two_stage import TwoStageFit
-from metasim.formula.frame import INTERCEPT
 from metasim.generate.dataset import Dataset
-from metasim.numerics.status import TOO_FEW, failure
 from metasim.options import OptionError
 
-_PAIR = ("first", "second")
 _DL2 = Pooling.build({"pooling": "dl2"})
-_BIVARIATE = Multivariate.build({"outcomes": _PAIR, "variances": ["v1", "v2"], "correlation": 0, "restricted": False})
-
-
-def stevens_taylor(y: np.ndarray, v: np.ndarray) -> Fit:
-    """Parts with a common covariance eta (Stevens and Taylor 2009, J Educ Behav Stat 34:46). Only tau2 - eta is
-    identified, since a shift in all parts cannot be told from the mean; so eta stays near its start of 0, and the
-    result near dl2's."""
-    y, v = y[~np.isnan(y)], v[~np.isnan(y)]
-    if len(y) < 2:
-        raise failure(TOO_FEW)
-
-    def excess(shared: float) -> float:
-        w = 1 / np.maximum(v + shared, 1e-3 * v)
-        total = w.sum()
-        return float((w @ np.square(y - w @ y / total) - w @ v + w**2 @ v / total) / (total - w @ w / total))
-
-    tau2 = eta = 0.0
-    for _ in range(200):
-        before = np.sqrt(tau2), eta
-        tau2 = max(0.0, eta + excess(tau2 - eta))
-        eta = min(max(tau2 - excess(tau2 - eta), -tau2 / (len(y) - 1)), tau2)
-        if max(abs(np.sqrt(tau2) - before[0]), abs(eta - before[1])) <= 1e-5:
-            break
-    w = 1 / (v + tau2 - eta)
-    statistics = {"tau2": tau2, "eta": eta, "n_studies": len(y)}
-    return Fit([INTERCEPT], [w @ y / w.sum()], [[1 / w.sum() + eta]], singular=tau2 == 0, statistics=statistics)
 
 
 class SplitRecombine(Estimator):
@@ -60,6 +31,7 @@ class SplitRecombine(Estimator):
     by: str | None = None
     rule: Literal["dl2", "stevens_taylor", "bivariate_ml"] = "dl2"
     pair: list[str] | None = Field(None, min_length=2, max_length=2)
+    semidefinite: bool = True
     on_failed_part: Literal["drop", "fail"] = "drop"
 
     @cached_property
@@ -127,7 +99,7 @@ class SplitRecombine(Estimator):
     def quantities(self, data: Dataset) -> Collection[str] | None:
         names = self.analyst.quantities(data)
         if self.rule == "bivariate_ml":
-            return [*_PAIR, "var(first)", "var(second)", "cov(first, second)", "cor(first, second)", "n_failed_studies"]
+            return [*PAIR, *PAIR_STATISTICS, "n_failed_studies"]
         own = self._statistics()
         return (
             None if names is None else [*names, *own, *(f"{statistic}({name})" for statistic in own for name in names)]
@@ -161,12 +133,7 @@ class SplitRecombine(Estimator):
         fit = TwoStageFit(names, parts, pool, self._statistics(), self.on_failed_part == "fail", "part")
         if self.rule != "bivariate_ml":
             return fit
-        (y1, v1), (y2, v2) = (fit.estimates_of((term.linear or ({},))[0]) for term in self._terms)
-        both = np.where(np.isnan(y1 + y2), np.nan, 0.0)
-        pooled = _BIVARIATE.estimate(Dataset({"first": y1 + both, "second": y2 + both, "v1": v1, "v2": v2}, len(parts)))
-        statistics = {name: pooled.statistic(name) for name in pooled.statistic_names()} | {
-            "n_failed_studies": np.isnan(both).sum()
-        }
-        joint = Fit(_PAIR, pooled.estimates, pooled.covariance, singular=pooled.singular, statistics=statistics)
+        y, v = np.array([fit.estimates_of((term.linear or ({},))[0]) for term in self._terms]).transpose(1, 0, 2)
+        joint = bivariate(y, v, self.semidefinite)
         joint.notes = fit.notes
         return joint

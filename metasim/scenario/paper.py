@@ -57,7 +57,8 @@ def bundled_papers() -> list[str]:
 
 
 def _unit(text: str) -> float:
-    return 10.0 ** int(Decimal(text).as_tuple().exponent)
+    """Of the last digit. Digits below 1e-15 are the rounding noise of floating point, as in a printed 2.20E-17."""
+    return max(10.0 ** int(Decimal(text).as_tuple().exponent), 1e-15)
 
 
 def _published(path: Path) -> Iterator[Figure]:

@@ -14,10 +14,10 @@ rules:
   - {when: {measure: convergence}, note: "The share of SAS's fits that converged, which is no property of the method."}
   - {when: {sizes: "*"}, scenario: splits.yaml, estimand: log_or, replicates: 100}
   - {when: {measure: [tau2, eta, "sigma*"]}, estimand: "{measure}", measure: mean}
-  - when: {method: "k*_bivariate_ml", measure: [tau2, "sigma*", model_se]}
+  - when: {method: "k*_bivariate_ml", groups: 1}
     note: >-
-      The dissertation lets the covariance exceed what the variances allow, and drops the fits that then fail (most, with one
-      arm). Ours keeps the matrix positive semi-definite, and every fit.
+      With a free covariance most of these fits have no maximum and are dropped, so the figures depend on the optimiser. The
+      printed tau2 does not follow from the printed matrix.
   - when: {method: "k*_stevens_taylor", measure: [eta, tau2, model_se]}
     note: Eta is not identified, so its value reflects where the iteration stops.
   - when: {effect: 0, method: "k*", measure: rejection}

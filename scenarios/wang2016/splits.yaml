@@ -71,5 +71,6 @@ estimators:
     rule: bivariate_ml
     pair: $pair
     terms: &bivariate {log_or: $difference, tau2: "var(first) + var(second) - 2 * cov(first, second)"}
-  k5_bivariate_ml: {<<: *at_random, parts: 5, rule: bivariate_ml, pair: $pair, terms: *bivariate}
-  k6_bivariate_ml: {<<: *at_random, parts: 6, rule: bivariate_ml, pair: $pair, terms: *bivariate}
+  k5_bivariate_ml: &free   # its tables print covariances beside variances of zero, as SAS allows
+    {<<: *at_random, parts: 5, rule: bivariate_ml, pair: $pair, terms: *bivariate, semidefinite: false}
+  k6_bivariate_ml: {<<: *free, parts: 6}

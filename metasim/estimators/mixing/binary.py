@@ -5,10 +5,10 @@ from scipy import special
 
 from metasim.estimators.fit import Fit
 from metasim.estimators.mixing.arms import Trials
-from metasim.estimators.mixing.search import minimum
 from metasim.estimators.mixing.terms import active, fit_of
 from metasim.numerics.binary_interaction import imputation_model, logistic_fits
 from metasim.numerics.continuous_interaction import SZY, N, Y, Z
+from metasim.numerics.search import minimum
 from metasim.numerics.status import SEPARATED, failure
 
 _ARM, _COVARIATE = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])

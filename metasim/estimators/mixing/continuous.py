@@ -7,9 +7,9 @@ import numpy as np
 from metasim.errors import FitError
 from metasim.estimators.fit import Fit
 from metasim.estimators.mixing.arms import Trials
-from metasim.estimators.mixing.search import minimum
 from metasim.estimators.mixing.terms import active, fit_of, inverse
 from metasim.numerics.continuous_interaction import SYY, SZY, SZZ, N, Y, Z, deviances, metropolis
+from metasim.numerics.search import minimum
 from metasim.numerics.status import NOT_CONVERGED, failure
 
 _SLOPES = np.array([[0.0, 0, 1, 0], [0, 0, 1, 1]])  # each arm's, from the coefficients
