@@ -7,6 +7,7 @@ from metasim.expressions.evaluate import CONSTANTS, evaluate, fold, resolve
 from metasim.expressions.parser import parse
 from metasim.expressions.scope import Scope
 from metasim.expressions.syntax import show
+from metasim.generate.streams import stream, streams
 
 NAN = np.nan
 
@@ -16,7 +17,7 @@ def value(text, size=1, **columns):
         name: np.array(values, None if isinstance(values[0], str) else float) for name, values in columns.items()
     }
     scope = Scope(columns, len(next(iter(columns.values()))) if columns else size)
-    scope.streams = [np.random.default_rng(1)]
+    scope.streams = streams(b"key", "test", [1])
     return evaluate(fold(resolve(parse(text)), CONSTANTS), scope)
 
 
@@ -96,3 +97,17 @@ def test_correlated_normals():
 def test_mistakes(text, message):
     with pytest.raises(InputError, match=message):
         value(text)
+
+
+@pytest.mark.parametrize("count", [3, 200])
+def test_streams_drawn_together_are_those_drawn_alone(count):
+    together, bounds = streams(b"key", "test", range(count)), 2000 * np.arange(count + 1)
+    alone = [stream(b"key", "test", number) for number in range(count)]
+    for method in (
+        np.random.Generator.standard_normal,
+        np.random.Generator.standard_exponential,
+        np.random.Generator.random,
+    ):
+        np.testing.assert_array_equal(
+            together.standard(method, bounds), np.concatenate([method(own, 2000) for own in alone])
+        )

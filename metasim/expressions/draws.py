@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 from numpy.random import Generator
@@ -52,16 +51,13 @@ def _location(what: str, value: Value) -> Value:
 
 
 def standard(scope: Scope, method: Callable[..., object]) -> np.ndarray:
-    values = np.empty(scope.size)
-    for stream, (low, high) in zip(scope.streams, pairwise(scope.data_sets.tolist()), strict=True):
-        method(stream, out=values[low:high])
-    return values
+    return scope.streams.standard(method, scope.data_sets)
 
 
 def _each(scope: Scope, method: Callable[..., Value], *parameters: Value) -> np.ndarray:
     values = np.empty(scope.size)
     varies = [np.ndim(parameter) > 0 for parameter in parameters]
-    for stream, (low, high) in zip(scope.streams, pairwise(scope.data_sets.tolist()), strict=True):
+    for stream, low, high in scope.streams.each(scope.data_sets):
         own = [parameter[low:high] if cut else parameter for parameter, cut in zip(parameters, varies, strict=True)]
         values[low:high] = method(stream, *own, size=high - low)
     return values
@@ -151,7 +147,7 @@ def multinomial(scope: Scope, n: Value, probabilities: Value) -> Value:
     shares = np.column_stack([np.broadcast_to(share, scope.size) for share in _shares(probabilities)])
     totals = np.broadcast_to(count("n", n), scope.size)
     counts = np.empty(shares.shape)
-    for stream, (low, high) in zip(scope.streams, pairwise(scope.data_sets.tolist()), strict=True):
+    for stream, low, high in scope.streams.each(scope.data_sets):
         counts[low:high] = stream.multinomial(totals[low:high], shares[low:high])
     return tuple(np.ascontiguousarray(counts.T))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from metasim.errors import InputError, unknown
 from metasim.expressions.pointwise import number
+from metasim.expressions.streams import Streams
 
 
 def codes_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -18,7 +19,8 @@ def codes_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             whole = shifted.astype(np.int64)
             if (whole == shifted).all():
                 present = np.bincount(whole) > 0
-                return np.flatnonzero(present) + low, whole if present.all() else (np.cumsum(present) - 1)[whole]
+                levels = present.nonzero()[0]
+                return levels + low, whole if len(levels) == len(present) else (present.cumsum() - 1)[whole]
     return np.unique(values, return_inverse=True)
 
 
@@ -36,7 +38,7 @@ class Scope:
     """The rows of one table. The generator extends this to nested levels of many data sets."""
 
     weights: np.ndarray | None = None
-    streams: Sequence[np.random.Generator] = ()
+    streams: Streams  # one for each data set; only a scope that draws has them
 
     def __init__(self, variables: Mapping[str, Any], size: int) -> None:
         self.variables = variables

@@ -45,7 +45,7 @@ class Design(NamedTuple):
     """Arrays with an entry for each row, sorted along the tree."""
 
     layout: Layout
-    columns: np.ndarray  # [random effects, fixed effects, response; row]. A gaussian response is less its offset
+    columns: list[np.ndarray]  # random effects, fixed effects, response. A gaussian response is less its offset
     heads: np.ndarray
     rows: np.ndarray  # in the frame
     trials: np.ndarray | None
@@ -61,7 +61,7 @@ class Design(NamedTuple):
 
     def _take(self, chosen: Any, heads: np.ndarray) -> "Design":
         rest = (None if values is None else values[chosen] for values in self[4:])
-        return Design(self.layout, self.columns[:, chosen], heads, self.rows[chosen], *rest)
+        return Design(self.layout, [values[chosen] for values in self.columns], heads, self.rows[chosen], *rest)
 
     def subset(self, keep: np.ndarray) -> "Design":
         chosen = np.flatnonzero(keep)
@@ -144,9 +144,8 @@ def build_design(
         frame, formula.random or ((_NO_GROUPS,) if serial else ()), frame.levels(study)[1] if study else None, groups
     )
     fixed = frame.columns(formula.fixed)
-    columns = np.empty((len(nesting.columns) + len(fixed) + 1, frame.size))
-    for at, values in enumerate([*nesting.columns, *(column.values for column in fixed), y]):
-        columns[at] = values
+    ones, parts = np.ones(frame.size), [*nesting.columns, *(column.values for column in fixed), y]
+    columns = [values if isinstance(values, np.ndarray) else ones for values in parts]
     layout = Layout(
         frame,
         family,

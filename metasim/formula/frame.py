@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -50,7 +50,7 @@ class Frame:
         with np.errstate(invalid="ignore", over="ignore"):
             for variable in (*needed, *(v for v in formula.predictors if v not in needed)):
                 values = data.evaluate(variable.node)
-                absent = _absent(values, variable.label)
+                absent = data.shared(("absent", variable.node), partial(_absent, values, variable.label))
                 if absent is not None and within and variable not in needed:
                     study = codes_of(self.values[within])[1]
                     uncollected = (np.bincount(study, ~absent) == 0)[study]

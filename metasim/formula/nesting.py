@@ -65,9 +65,11 @@ def nest(frame: Frame, random: Sequence[RandomTerm], within: np.ndarray | None, 
     n_top = 1 if within is None else int(within.max()) + 1
     for group in dict.fromkeys(term.group for term in random):
         own = frame.groups(group)
-        if within is not None and _inside(own, within, int(own.max()) + 1) is None:
+        size = int(own.max()) + 1
+        if within is not None and _inside(own, within, size) is None:
             own = crossed_codes(within, own)
-        codes[group], sizes[group] = own, int(own.max()) + 1
+            size = int(own.max()) + 1
+        codes[group], sizes[group] = own, size
 
     chain: list[np.ndarray] = []
     counts: list[int] = []
@@ -123,4 +125,11 @@ def nest(frame: Frame, random: Sequence[RandomTerm], within: np.ndarray | None, 
         chain.append(within)
         counts.append(n_top)
     order, heads = _sort(chain, counts, frame.size)
-    return Nesting(columns, widths, np.array(table, np.int64).reshape(-1, 6), tuple(blocks), order, heads + shift)
+    return Nesting(
+        columns,
+        widths,
+        np.array(table, np.int64).reshape(-1, 6),
+        tuple(blocks),
+        order,
+        heads + shift if shift else heads,
+    )

@@ -16,6 +16,7 @@ from metasim.errors import InputError, unknown
 from metasim.expressions.draws import count
 from metasim.expressions.evaluate import evaluate
 from metasim.expressions.scope import Scope, owners
+from metasim.expressions.streams import Streams
 from metasim.expressions.syntax import Node
 
 
@@ -61,7 +62,7 @@ class Units(Scope):
             self.weights = self.spread(parent.weights)
 
     @classmethod
-    def batch(cls, streams: Sequence[np.random.Generator]) -> "Units":
+    def batch(cls, streams: Streams) -> "Units":
         root = cls("", None, np.ones(len(streams), np.int64))
         root.streams = streams
         return root
@@ -145,7 +146,7 @@ class Units(Scope):
         return counts
 
 
-def draw(levels: Sequence[Level], streams: Sequence[np.random.Generator]) -> Units:
+def draw(levels: Sequence[Level], streams: Streams) -> Units:
     """A batch with a data set for each stream."""
     root = units = Units.batch(streams)
     variables = 0

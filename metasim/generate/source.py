@@ -14,7 +14,7 @@ from metasim.expressions.scope import codes_of
 from metasim.expressions.syntax import Constant, Name
 from metasim.generate.dataset import Dataset
 from metasim.generate.levels import Level, Rule, RuleError, Units, draw, expanded
-from metasim.generate.streams import borrowed_streams, stream
+from metasim.generate.streams import stream, streams
 from metasim.plugins import PluginFunction, describe
 
 
@@ -39,7 +39,7 @@ class Source:
     def draw(self, replicates: Sequence[int]) -> "Population":
         """A plug-in gives one replicate at a time."""
         if self.plugin is None:
-            return Population(self, replicates, draw(self.levels, borrowed_streams(self.key, "data", replicates)), {})
+            return Population(self, replicates, draw(self.levels, streams(self.key, "data", replicates)), {})
         from metasim.generate.tables import dataset_of
 
         (replicate,) = replicates
@@ -47,7 +47,7 @@ class Source:
             table = dataset_of(self.plugin(stream(self.key, "data", replicate), **self.arguments))
         except (Exception, SystemExit) as error:
             raise RuleError(("data",), describe(error, self.plugin.path)) from error
-        root = Units.batch(borrowed_streams(self.key, "data", replicates))
+        root = Units.batch(streams(self.key, "data", replicates))
         Units("", root, np.array([table.n_rows])).own.update(table.columns)
         return Population(self, replicates, root, table.orders)
 
@@ -91,9 +91,9 @@ class Population:
         """A rule that is evaluated after the data has a fresh stream, so that it does not matter what else is asked
         for."""
         if is_random(rule.node):
-            streams = borrowed_streams(self._source.key, purpose, self._replicates)
+            fresh = streams(self._source.key, purpose, self._replicates)
             for level in self._root.downwards():
-                level.streams = streams
+                level.streams = fresh
         return units.apply(rule, lambda value: units.column(number(value)))
 
     def truth(self, rule: Rule) -> np.ndarray:

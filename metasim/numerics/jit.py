@@ -94,7 +94,7 @@ def _compiled(function: Function, **options: bool) -> Function:
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE or "")
     try:
         common = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
-        compiled = numba.njit(cache=CACHE is not None, **common, **options)(function)
+        compiled = numba.njit(cache=CACHE is not None, **common | options)(function)
     finally:
         numba.config.CACHE_DIR = previous
     if hasattr(compiled, "get_call_template"):
@@ -107,6 +107,11 @@ def _compiled(function: Function, **options: bool) -> Function:
 def kernel(function: Function) -> Function:
     """A compiled function that Python may call."""
     return _compiled(function)
+
+
+def exact(function: Function) -> Function:
+    """A kernel whose arithmetic is done as written."""
+    return _compiled(function, fastmath=False)
 
 
 def helper(function: Function) -> Function:

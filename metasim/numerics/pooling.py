@@ -71,8 +71,12 @@ def weighted(table: np.ndarray, tau2: float, work: np.ndarray) -> tuple[float, f
 @leaf
 def _deviance(table: np.ndarray, tau2: float, restricted: bool, work: np.ndarray) -> float:
     deviance = weighted(table, tau2, work)[0]
+    product = 1.0
     for i in range(table.shape[1]):
-        deviance += np.log(table[0, i] + tau2)
+        product *= table[0, i] + tau2
+        if not 1e-100 < product < 1e100:
+            deviance, product = deviance + np.log(product), 1.0
+    deviance += np.log(product)
     for a in range(len(table) - 2 if restricted else 0):
         deviance += 2 * np.log(work[a, a])
     return deviance

@@ -10,6 +10,7 @@ from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from metasim.generate.levels import RuleError
@@ -37,14 +38,17 @@ class CellError(Exception):
 
 
 @cache
-def _one_blas_thread() -> None:
-    """For workers that someone else has started. More threads would also change the last digits of long sums."""
+def _settle_in() -> None:
+    """Once in each process. Having freed one large block, glibc keeps freed memory instead of faulting it in anew for
+    every replicate. Workers that someone else started get one BLAS thread, as more would change the last digits of long
+    sums."""
+    np.empty(30_000_000, np.uint8)
     if multiprocessing.parent_process() or threading.current_thread() is not threading.main_thread():
         threadpool_limits(1)
 
 
 def work(chunk: Chunk) -> Answer:
-    _one_blas_thread()
+    _settle_in()
     start = time.perf_counter()
     try:
         blocks = chunk.simulation.run(chunk.span)

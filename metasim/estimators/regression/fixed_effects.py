@@ -33,7 +33,7 @@ def log_constant(outcome: Outcome) -> float:
 
 def _first_guess(model: Model) -> tuple[Outcome, np.ndarray, np.ndarray]:
     design = model.design
-    y = design.columns[-1].copy()
+    y = design.columns[-1].astype(float)
     offset = np.zeros(len(y)) if design.offset is None else design.offset
     copies = np.empty(0) if design.weights is None else design.weights
     if design.trials is not None:

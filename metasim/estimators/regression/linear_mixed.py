@@ -1,7 +1,10 @@
 """The linear mixed model by REML or ML, and the small-sample inference that its derivatives give."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -105,7 +108,7 @@ class WorkingModel:
 def _few_and_unequal(problem: Problem) -> bool:
     for tier, nodes in enumerate(problem.tiers[:-1, NODES].tolist()):
         if 1 < nodes <= 10:
-            sizes = np.diff(problem.cuts[0, tier, : nodes + 1]).tolist()
+            sizes = [high - low for low, high in pairwise(problem.cuts[0, tier, : nodes + 1].tolist())]
             if max(sizes) > 4 * min(sizes):
                 return True
     return False
@@ -117,8 +120,9 @@ def minimise(problem: Problem) -> tuple[float, np.ndarray, Elimination]:
     start = identity(problem.blocks)
     status, deviance, values, done = descend(problem, start)
     require(status)
-    variances = np.flatnonzero(start)[np.count_nonzero(problem.blocks[:, GROUP] >= 0) :]
-    for variance in variances if len(variances) > 1 and _few_and_unequal(problem) else ():
+    several = len(start) > 1 and _few_and_unequal(problem)
+    variances: Any = np.flatnonzero(start)[np.count_nonzero(problem.blocks[:, GROUP] >= 0) :] if several else []
+    for variance in variances:
         start[variances], start[variance] = 0, 100
         rival = descend(problem, start.copy())
         if rival[0] == CONVERGED and rival[1] < deviance - 1e-6:
@@ -156,7 +160,7 @@ def linear_mixed(design: Design, restricted: bool) -> Solution:
     if serial:
         problem, deviance, values, done = _with_autocorrelation(problem, serial, values)
     working = WorkingModel(problem, values, done, bases, cuts)
-    loglik = -(deviance + freedom * (1 + np.log(2 * np.pi / freedom))) / 2
+    loglik = -(deviance + freedom * (1 + math.log(2 * math.pi / freedom))) / 2
     return Solution(
         model, fixed_effects(done.root), done.root, working.scale, loglik, None, working, serial.rho if serial else None
     )

@@ -83,7 +83,7 @@ class Model:
 def prepare(design: Design, dropped: np.ndarray | None = None) -> Model:
     layout = design.layout
     gaussian, size = layout.family == "gaussian", len(layout.names)
-    columns = np.array(design.columns if gaussian else design.columns[:-1], order="C")
+    columns = np.array(design.columns if gaussian else design.columns[:-1], float)
     if gaussian and design.weights is not None:
         columns *= np.sqrt(design.weights)
     if dropped is not None:

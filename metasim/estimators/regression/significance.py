@@ -22,7 +22,7 @@ def constrained(design: Design, weights: np.ndarray, constant: float) -> tuple[D
         if weights[len(layout.names) - 1 :].any():
             raise FitError("not_estimable", "only Wald's test is available for the cuts")
         weights = np.append(0.0, weights[: len(layout.names) - 1])
-    columns, pivot = design.columns.copy(), int(np.argmax(np.abs(weights)))
+    columns, pivot = np.array(design.columns, float), int(np.argmax(np.abs(weights)))
     x = columns[layout.n_random : -1]
     x[~prepare(design).present] = 0  # an aliased column must not come back to stand in for the tested one
     freed = x[pivot].copy()
@@ -30,8 +30,10 @@ def constrained(design: Design, weights: np.ndarray, constant: float) -> tuple[D
     known = -constant / weights[pivot] * freed
     if layout.family == "gaussian":
         columns[-1] -= known
-        return design._replace(columns=columns), freed
-    return design._replace(columns=columns, offset=known + (0.0 if design.offset is None else design.offset)), freed
+        return design._replace(columns=list(columns)), freed
+    return design._replace(
+        columns=list(columns), offset=known + (0.0 if design.offset is None else design.offset)
+    ), freed
 
 
 def likelihood_ratio(options: Regression, full: Solution, null: Design) -> float:
