@@ -43,7 +43,7 @@ def start_up() -> None:
 def workers() -> None:
     run = "run", HERE / "three-level.yaml", "--no-report", "--replicates"
     command(*run, 1)
-    one, two = (command(*run, 12_000, "--jobs", jobs)[0] for jobs in (1, 2))
+    one, two = (command(*run, 8000, "--jobs", jobs)[0] for jobs in (1, 2))
     judge(f"two workers: {two:.0f} s against {one:.0f} s, {one / two:.2f} times one (goal 1.8)", one / two >= 1.8)
 
 

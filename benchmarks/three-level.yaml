@@ -1,6 +1,8 @@
 # Zhang's 12Balance design: about 7000 rows. A replicate is 13 mixed fits and one least squares.
+grid:
+  icc: [0.3]
+
 let:
-  icc: 0.3
   studies: 12
   people: 47
   var_study: 75 * icc / (1 - icc)

@@ -116,14 +116,14 @@ def _decimal_mark(cells: pd.DataFrame, path: Path, separator: str | None) -> str
 
 
 def _typed(cells: pd.Series, decimal: str, path: Path) -> pd.Series:
-    """Numbers if all are; text if few are; and a mistake if a stray text would turn a column of numbers into a
-    factor."""
+    """Numbers if all are, and otherwise text: marked as stray where most are numbers, or all are numbers with a
+    unit."""
     distinct = pd.Series(cells.dropna().unique(), dtype=object).astype(str)
     if distinct.str.upper().isin(["TRUE", "FALSE"]).all():
         return cells.map(lambda cell: float(cell.upper() == "TRUE"), na_action="ignore").astype(float)
     if distinct.str.fullmatch(r"\d{16,}").any():  # identifiers too long for a float
         return cells
-    plain = distinct.str.replace("\u2212", "-")
+    plain = distinct.str.normalize("NFKC").str.replace("\u2212", "-")
     plain = plain.mask(
         plain.str.fullmatch(_GROUPED[decimal]),
         plain.str.replace(f"[{_SPACES}{',' if decimal == '.' else '.'}]", "", regex=True),
@@ -133,7 +133,8 @@ def _typed(cells: pd.Series, decimal: str, path: Path) -> pd.Series:
     if is_number.all():
         return cells.map(dict(zip(distinct, map(float, plain), strict=True))).astype(float)
     stray = cells.isin(distinct[~is_number])
-    if is_number.sum() > 2 * (~is_number).sum() and stray.sum() < 0.2 * cells.count():
+    with_unit = plain.str.fullmatch(r"[(<>~$\u20ac\u00a3]?[-+]?[\d.,]*\d ?[^\d]{0,8}")
+    if stray.sum() <= 0.5 * cells.count() or with_unit.all():
         cells.attrs["stray"] = (
             f"{path}, line {cells.index[stray][0]}: '{cells[stray].iloc[0]}' in the column {cells.name} is not a number"
         )

@@ -48,6 +48,10 @@ def _guessed(raw: bytes) -> str:
     """Lone accents among ASCII are Western European; whole words of other bytes say enough for a detector."""
     from charset_normalizer import from_bytes
 
+    mixed = raw.decode("utf-8-sig", "surrogateescape")
+    stray = re.findall("[\udc80-\udcff]", mixed)
+    if len(re.findall("[^\x00-\x7f]", mixed)) > 3 * len(stray):  # UTF-8 with a few letters pasted in
+        return re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), mixed)
     best = from_bytes(raw).best() if re.search(rb"[\x80-\xff]{3}", raw) else None
     with suppress(UnicodeDecodeError):
         return str(best) if best else raw.decode("cp1252")

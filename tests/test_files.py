@@ -24,6 +24,7 @@ TEXT = CLEAN.to_csv(index=False, na_rep="NA", lineterminator="\n")
         TEXT.replace(",", ";").replace(".", ",").replace("1234", "1.234").encode(),
         TEXT.replace("1234.5", '"1,234.5"').replace("-", "\u2212").encode(),
         f"Trials, final\n\n{TEXT}\nSource: a registry\n".encode(),
+        TEXT.encode().replace("â".encode(), "â".encode("cp1252")),
         f"sep=;\n{TEXT.replace(',', ';')}".encode(),
     ],
 )
@@ -50,6 +51,7 @@ def test_other_formats(people, tmp_path, suffix, writer):
         ("y,y\n1,2\n", "two columns are named 'y'"),
         ("y;x\n1,234;2\n5,678;3\n", "line 2: the comma in '1,234' may mark decimals or thousands"),
         ("y,x\n1,2\n2,3\n3,<5\n4,4\n5,7\n6,8\n7,9\n", "line 4: '<5' in the column x is not a number"),
+        ("y,x\n1,2 mg\n2,3 mg\n3,5.5 mg\n", "line 2: '2 mg' in the column x is not a number"),
         ("id,y,x\na,1,2\nb,2,3\nTotal,3,5\n", "line 4: this row of totals"),
     ],
 )

@@ -28,7 +28,11 @@ def _remarks(rows: list[dict[str, Any]], factors: Sequence[str], level: float) -
             yield f"{word}{cells(some)} {with_error(worst['coverage'], worst['coverage_mcse'])}{where(worst, factors)}."
     if biased := [row for row in rows if abs(row["bias"]) > 2 * row["bias_mcse"]]:
         worst = max(biased, key=lambda row: abs(row["bias"]))
-        yield f"Biased{cells(biased)} {with_error(worst['bias'], worst['bias_mcse'])}{where(worst, factors)}."
+        by_chance = len(biased) <= max(1, 0.05 * len(rows) + 0.45 * len(rows) ** 0.5) and all(
+            abs(row["bias"]) < 3.5 * row["bias_mcse"] for row in biased
+        )
+        word = "Biased (or just unlucky)" if by_chance else "Biased"
+        yield f"{word}{cells(biased)} {with_error(worst['bias'], worst['bias_mcse'])}{where(worst, factors)}."
     if failed := sum(row["n_failed"] for row in rows):
         worst = max(rows, key=lambda row: row["n_failed"])
         yield (

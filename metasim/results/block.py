@@ -76,6 +76,9 @@ class Block:
         )
 
 
+CellRows = Sequence[tuple[Series, list[Block]]]  # a cell's series, each with its blocks in a window of replicates
+
+
 def gaps(span: Span, covered: Iterable[Span]) -> list[Span]:
     """The parts of `span` that are not covered."""
     start, found = span[0], []

@@ -14,14 +14,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from metasim.errors import InputError, unknown
-from metasim.results.block import Block, Series
+from metasim.results.block import Block, CellRows, Series
 from metasim.results.columns import REPLICATE_COLUMNS
 from metasim.results.foreign import read_replicates
 from metasim.results.measures import summary_rows, used
 from metasim.results.parts import DamagedPart, factor_columns, factor_types, table_of
 from metasim.results.store import Manifest, Store, publish
 
-CellRows = Sequence[tuple[Series, list[Block]]]
+Cells = Iterable[Iterable[CellRows]]
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,14 @@ class Results:
     folder: Path | None
     summary: pd.DataFrame = field(repr=False)
     level: float
-    _cells: Callable[[Mapping[str, Any] | None], Iterable[CellRows]] = field(repr=False)
+    _cells: Callable[[Mapping[str, Any] | None], Cells] = field(repr=False)
     _series: Sequence[Series] = field(repr=False)
 
     def _beside(self, row: int) -> dict[str, np.ndarray]:
         """For the report: the used fits' figures, by estimator, for the cell and the estimand of a row of the
         summary."""
         own = self._series[row]
-        rows = next(cell for cell in self._cells(own.cell) if cell[0][0].cell == own.cell)
+        rows = next(window for cell in self._cells(own.cell) for window in cell if window[0][0].cell == own.cell)
         whole = {
             series.estimator: Block.joined(blocks)
             for series, blocks in rows
@@ -50,11 +50,17 @@ class Results:
     @cached_property
     def replicates(self) -> pd.DataFrame:
         types, named = factor_types([own.cell for own in self._series]), {own.fingerprint: own for own in self._series}
-        tables = [table_of(blocks, named, types) for cell in self._cells(None) for _, blocks in cell if blocks]
+        tables = [
+            table_of(blocks, named, types)
+            for cell in self._cells(None)
+            for window in cell
+            for _, blocks in window
+            if blocks
+        ]
         return pa.concat_tables(tables).to_pandas() if tables else pd.DataFrame(columns=[*types, *REPLICATE_COLUMNS])
 
 
-def _summary(cells: Iterable[CellRows], series: Sequence[Series], level: float, reference: str | None) -> pa.Table:
+def _summary(cells: Cells, series: Sequence[Series], level: float, reference: str | None) -> pa.Table:
     if reference is not None and reference not in (estimators := [own.estimator for own in series]):
         raise InputError(f"reference: {unknown('estimator', reference, estimators)}")
     rows = [row for cell in cells for row in summary_rows(cell, level, reference)]
@@ -95,7 +101,7 @@ def summarize(
         raise InputError(f"level: must be between 0 and 1, not {level}")
     if path.is_file():
         rows = read_replicates(path, columns or {}, by, truth, level or 0.95)
-        cells, series = [list(own) for _, own in groupby(rows, lambda row: row[0].cell)], [own for own, _ in rows]
+        cells, series = [[list(own)] for _, own in groupby(rows, lambda row: row[0].cell)], [own for own, _ in rows]
         return Results(
             None, _summary(cells, series, level or 0.95, reference).to_pandas(), level or 0.95, lambda _: cells, series
         )

@@ -156,9 +156,14 @@ class Part:
             (segment, table.slice(start, segment.length)) for segment, start in zip(self.segments, starts, strict=False)
         ]
 
-    def blocks(self, fingerprints: Collection[str]) -> list[Block]:
-        if not any(segment.fingerprint in fingerprints for segment in self.segments):
+    def blocks(self, fingerprints: Collection[str], span: Span = (1, 2**62)) -> list[Block]:
+        def wanted(segment: Segment) -> bool:
+            return segment.fingerprint in fingerprints and segment.first < span[1] and span[0] < segment.span[1]
+
+        if not any(map(wanted, self.segments)):
             return []
+        starts = ((segment, rows, max(segment.first, span[0])) for segment, rows in self.read(_OWN) if wanted(segment))
         return [
-            block_of(rows, *segment[:2]) for segment, rows in self.read(_OWN) if segment.fingerprint in fingerprints
+            block_of(rows.slice(first - segment.first, span[1] - first), segment.fingerprint, first)
+            for segment, rows, first in starts
         ]

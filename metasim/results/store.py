@@ -9,7 +9,7 @@ import json
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
@@ -20,13 +20,13 @@ from typing import Any
 import pyarrow as pa
 
 from metasim.errors import InputError
-from metasim.results.block import Block, Series, Span, gaps, without_repeats
+from metasim.results.block import Block, CellRows, Series, Span, gaps, without_repeats
 from metasim.results.columns import FORMAT
 from metasim.results.parts import DamagedPart, Part, Segment, factor_types, table_of, with_segments, write_table
 
 MANIFEST = "manifest.json"
 SCRATCH = ".scratch"
-_ROWS_AT_ONCE = 2_000_000
+_ROWS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -168,20 +168,37 @@ class Store:
                     self._keep_only([entry for entry in part.read() if entry[0].fingerprint not in self.series], path)
         return outdated
 
-    def each_cell(self, only: Mapping[str, Any] | None = None) -> Iterator[list[tuple[Series, list[Block]]]]:
-        """The rows up to the manifest's replicate count, in order. Only a few cells are in memory at once."""
-        parts, wanted = self.parts(), (1, self.manifest.replicates + 1)
+    def each_cell(self, only: Mapping[str, Any] | None = None) -> Iterator[Iterable[CellRows]]:
+        """Each cell's windows, up to the manifest's replicate count. Small cells have one, and are read several at a
+        time."""
+        parts, count = self.parts(), self.manifest.replicates
         cells = [
             list(own) for cell, own in groupby(self.manifest.series, lambda series: series.cell) if only in (None, cell)
         ]
-        step = max(1, _ROWS_AT_ONCE // (self.manifest.replicates * max(map(len, cells))))
-        for start in range(0, len(cells), step):
-            found: dict[str, list[Block]] = {
-                series.fingerprint: [] for cell in cells[start : start + step] for series in cell
-            }
-            for part in parts:
-                for block in part.blocks(found):
-                    if block.first < wanted[1]:
-                        found[block.fingerprint].append(block.cut(wanted))
-            for cell in cells[start : start + step]:
-                yield [(series, without_repeats(found.pop(series.fingerprint))) for series in cell]
+        size = max(_ROWS_AT_ONCE // max(map(len, cells)), 1)
+        if count > size:
+            spans = [(first, min(first + size, count + 1)) for first in range(1, count + 1, size)]
+            yield from (_Windows(parts, cell, spans) for cell in cells)
+            return
+        for start in range(0, len(cells), size // count):
+            yield from ([rows] for rows in _read(parts, cells[start : start + size // count], (1, count + 1)))
+
+
+def _read(parts: Sequence[Part], cells: Sequence[Sequence[Series]], span: Span) -> list[CellRows]:
+    found: dict[str, list[Block]] = {series.fingerprint: [] for cell in cells for series in cell}
+    for part in parts:
+        for block in part.blocks(found, span):
+            found[block.fingerprint].append(block)
+    return [[(series, without_repeats(found[series.fingerprint])) for series in cell] for cell in cells]
+
+
+@dataclass
+class _Windows:
+    """Read anew each time that they are gone through."""
+
+    parts: Sequence[Part]
+    cell: Sequence[Series]
+    spans: Sequence[Span]
+
+    def __iter__(self) -> Iterator[CellRows]:
+        return (_read(self.parts, [self.cell], span)[0] for span in self.spans)

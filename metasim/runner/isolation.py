@@ -40,15 +40,17 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
 
 
 def _helper() -> "subprocess.Popen[bytes]":
-    if getattr(_local, "process", None) is None or _local.process.poll() is not None or _local.folder != Path.cwd():
+    process = getattr(_local, "process", None)
+    if process is not None and (process.poll() is not None or _local.folder != Path.cwd()):
+        _end(process)
+        process = None
+    if process is None:
         code = f"import sys; sys.path[:] = {sys.path!r}; from metasim.runner.isolation import serve; serve()"
         pipe = subprocess.PIPE
-        _local.process = subprocess.Popen(
-            [sys.executable, "-c", code], stdin=pipe, stdout=pipe, env=os.environ | _ONE_THREAD
-        )
-        _local.folder = Path.cwd()
-        atexit.register(_end, _local.process)
-    return _local.process
+        process = subprocess.Popen([sys.executable, "-c", code], stdin=pipe, stdout=pipe, env=os.environ | _ONE_THREAD)
+        _local.process, _local.folder = process, Path.cwd()
+        atexit.register(_end, process)
+    return process
 
 
 def isolated(function: Callable[..., Any], arguments: tuple[Any, ...], seconds: float) -> Any:

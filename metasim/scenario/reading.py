@@ -15,6 +15,7 @@ from metasim.scenario.mistakes import Mistakes, describe
 from metasim.scenario.model import DataLevel, Definition, Entry, Estimand, Scenario
 from metasim.scenario.parameters import read_grid, read_parameters
 from metasim.scenario.references import check_references, parameter_names
+from metasim.scenario.yaml_files import scalar
 
 KEYS = (
     *("name", "description", "extends", "seed", "replicates", "level", "knobs", "grid", "exclude", "let"),
@@ -26,7 +27,7 @@ _ENTRY_KEYS = ("method", "terms", "sees", "keep", "failed", "when", "timeout")
 
 
 def _whole(content: dict[str, Any], key: str, default: int, low: int, high: int, mistakes: Mistakes) -> int:
-    value = content.get(key, default)
+    value = scalar(label_of(content.get(key, default)))
     if isinstance(value, int | float) and not isinstance(value, bool) and low <= value <= high and value == int(value):
         return int(value)
     mistakes.add((key,), f"this must be a whole number from {low} to {high:,}, not {describe(value)}")

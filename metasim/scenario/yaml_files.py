@@ -123,7 +123,7 @@ def _hint(line: str, problem: str) -> str:
 
 
 def read_yaml(file: Path) -> tuple[dict[str, Any], Places]:
-    text = read_text(file, limits.YAML_BYTES)
+    text = read_text(file, limits.YAML_BYTES).replace("\u00a0", " ")  # as pasted from a web page
     try:
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
