@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -41,10 +42,17 @@ def start_up() -> None:
 
 
 def workers() -> None:
+    """In turns, since a shared machine's speed drifts; and beside two separate runs, which show what the machine allows."""
     run = "run", HERE / "three-level.yaml", "--no-report", "--replicates"
     command(*run, 1)
-    one, two = (command(*run, 8000, "--jobs", jobs)[0] for jobs in (1, 2))
-    judge(f"two workers: {two:.0f} s against {one:.0f} s, {one / two:.2f} times one (goal 1.8)", one / two >= 1.8)
+    one = two = apart = 0.0
+    for _ in range(2):
+        one += command(*run, 6000, "--jobs", 1)[0]
+        two += command(*run, 6000, "--jobs", 2)[0]
+        with ThreadPoolExecutor() as pool:
+            apart += max(seconds for seconds, _, _ in pool.map(lambda _: command(*run, 3000, "--jobs", 1), range(2)))
+    text = f"two workers: {one / two:.2f} times one (goal 1.8); two separate runs of half the work: {one / apart:.2f}"
+    judge(text, one / two >= 1.8)
 
 
 def growth() -> None:
@@ -95,4 +103,5 @@ def large_file() -> None:
 
 
 if __name__ == "__main__":
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # which adds seconds to the start of every process
     main([start_up, workers, growth, many_rows, large_file])

@@ -97,17 +97,16 @@ def _header_and_body(rows: Sequence[Record], path: Path) -> tuple[Record, list[R
     return (line, names[:width]), [(number, cells[:width]) for number, cells in body]
 
 
-def _decimal_mark(cells: pd.DataFrame, path: Path, separator: str | None) -> str:
-    """1,234 alone could be either; any other number in the file settles it."""
+def _decimal_mark(cells: pd.DataFrame, path: Path, separator: str | None) -> str | None:
+    """1,234 alone could be either; any other number among the cells settles it. None if they use both."""
     values = pd.Series(pd.unique(cells.to_numpy().ravel())).dropna().astype(str)
     commas = values[values.str.fullmatch(r"[-+]?[\d.]*,\d+([eE][-+]?\d+)?")]
     points = values[values.str.fullmatch(r"[-+]?[\d,]*\.\d+([eE][-+]?\d+)?")]
     if commas.empty or separator is None:
         return "."
-    if not commas.str.fullmatch(_GROUPED["."]).all():
-        return ","
-    if not points.str.fullmatch(_GROUPED[","]).all():
-        return "."
+    marks = [mark for mark, own, other in ((",", commas, "."), (".", points, ",")) if not own.str.fullmatch(_GROUPED[other]).all()]
+    if marks:
+        return marks[0] if len(marks) == 1 else None
     line = cells.index[(cells == commas.iloc[0]).any(axis=1)][0]
     raise InputError(
         f"{path}, line {line}: the comma in '{commas.iloc[0]}' may mark decimals or "
@@ -149,7 +148,7 @@ def table_of(rows: Sequence[Record], path: Path, separator: str | None) -> pd.Da
     )
     cells = cells.mask(cells.isin(MISSING))
     decimal = _decimal_mark(cells, path, separator)
-    columns = {name: _typed(cells[name].copy(), decimal, path) for name in cells}
+    columns = {name: _typed(cells[name].copy(), decimal or _decimal_mark(cells[[name]], path, separator) or ".", path) for name in cells}
     table = pd.DataFrame({name: column.to_numpy() for name, column in columns.items()})
     table.attrs["stray"] = {name: column.attrs["stray"] for name, column in columns.items() if "stray" in column.attrs}
     return table

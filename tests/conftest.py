@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import textwrap
@@ -5,6 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+
+# Without cached bytecode, each of the many processes that the tests start would spend seconds on its imports.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 REFERENCE = Path(__file__).with_name("reference")
 

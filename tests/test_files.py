@@ -64,3 +64,8 @@ def test_doubtful_files_are_refused_with_the_place(tmp_path, text, message):
 def test_dropped_rows_are_reported(people):
     fit = metasim.fit(people.assign(x=people.x.mask(people.index < 3)), "one_stage", formula="y ~ x")
     assert fit.notes == [f"3 of {len(people)} rows have a missing value and were left out"]
+
+
+def test_one_columns_commas_do_not_change_anothers_points(tmp_path):
+    (tmp_path / "data.csv").write_text('arms,y,x\n"1,2",0.5,1.234\n"1,3",0.25,2.468\n')
+    assert list(read_table(tmp_path / "data.csv").x) == [1.234, 2.468]
