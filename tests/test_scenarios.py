@@ -232,7 +232,8 @@ def test_the_multicentre_template_over_all_its_knobs(write):
     exclude: [studies == 2 and ipd_share < 1]
     """
     summary = metasim.run(write(grid), jobs=1).summary
-    assert len(summary) == 72 * 4
+    assert len(summary[summary.estimator != "combined"]) == 72 * 4
+    assert set(summary.ipd_share[summary.estimator == "combined"]) == {0.5}
     assert summary.n_used.min() > 0
     assert not summary.failures.str.contains("error").any()
 
