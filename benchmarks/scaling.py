@@ -42,7 +42,8 @@ def start_up() -> None:
 
 
 def workers() -> None:
-    """In turns, since a shared machine's speed drifts; and beside two separate runs, which show what the machine allows."""
+    """In turns, since a shared machine's speed drifts; and beside two separate runs, which show what the machine
+    allows."""
     run = "run", HERE / "three-level.yaml", "--no-report", "--replicates"
     command(*run, 1)
     one = two = apart = 0.0

@@ -104,7 +104,11 @@ def _decimal_mark(cells: pd.DataFrame, path: Path, separator: str | None) -> str
     points = values[values.str.fullmatch(r"[-+]?[\d,]*\.\d+([eE][-+]?\d+)?")]
     if commas.empty or separator is None:
         return "."
-    marks = [mark for mark, own, other in ((",", commas, "."), (".", points, ",")) if not own.str.fullmatch(_GROUPED[other]).all()]
+    marks = [
+        mark
+        for mark, own, other in ((",", commas, "."), (".", points, ","))
+        if not own.str.fullmatch(_GROUPED[other]).all()
+    ]
     if marks:
         return marks[0] if len(marks) == 1 else None
     line = cells.index[(cells == commas.iloc[0]).any(axis=1)][0]
@@ -148,7 +152,10 @@ def table_of(rows: Sequence[Record], path: Path, separator: str | None) -> pd.Da
     )
     cells = cells.mask(cells.isin(MISSING))
     decimal = _decimal_mark(cells, path, separator)
-    columns = {name: _typed(cells[name].copy(), decimal or _decimal_mark(cells[[name]], path, separator) or ".", path) for name in cells}
+    columns = {
+        name: _typed(cells[name].copy(), decimal or _decimal_mark(cells[[name]], path, separator) or ".", path)
+        for name in cells
+    }
     table = pd.DataFrame({name: column.to_numpy() for name, column in columns.items()})
     table.attrs["stray"] = {name: column.attrs["stray"] for name, column in columns.items() if "stray" in column.attrs}
     return table
