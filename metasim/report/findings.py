@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from metasim.expressions.syntax import label_of
 from metasim.report.exports import with_error
 from metasim.report.tables import factors_of, misses_nominal
+from metasim.scenario.cells import cell_label
 
 
 def where(row: Mapping[str, Any], factors: Sequence[str]) -> str:
-    return f" where {', '.join(f'{factor} = {label_of(row[factor])}' for factor in factors)}" if factors else ""
+    return f" where {cell_label({factor: row[factor] for factor in factors})}" if factors else ""
 
 
 def _remarks(rows: list[dict[str, Any]], factors: Sequence[str], level: float) -> Iterator[str]:

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from metasim.expressions.syntax import label_of
+from metasim.scenario.cells import cell_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,10 +76,10 @@ def _estimand_lines(rows: list[dict[str, Any]], factors: Sequence[str], level: f
     table: list[Row | str] = [["", f"{centre} (MCSE)", "emp SE", "model SE", "coverage (MCSE)", "reject", *counts]]
     previous = None
     for row in rows:
-        heading = [f"{factor} = {label_of(row[factor])}" for factor in factors]
+        heading = cell_label({factor: row[factor] for factor in factors})
         if heading != previous:
             truth = "" if math.isnan(row["truth"]) else f"truth {number(row['truth'])}; "
-            table.append(f"{', '.join(heading)} ({truth}{row['n_replicates']:,} replicates)".lstrip())
+            table.append(f"{heading} ({truth}{row['n_replicates']:,} replicates)".lstrip())
             previous = heading
         coverage = (
             f"{number(row['coverage'], 3)} "
@@ -124,7 +124,7 @@ def failure_lines(summary: "pd.DataFrame") -> list[str]:
     lines = []
     for estimator, own in summary[summary["n_failed"] > 0].groupby("estimator", sort=False):
         worst = own.iloc[int((own["n_failed"] / own["n_replicates"]).argmax())]
-        place = ", ".join(f"{key} = {label_of(worst[key])}" for key in [*factors_of(summary), "estimand"])
+        place = cell_label({key: worst[key] for key in [*factors_of(summary), "estimand"]})
         if worst["n_failed"] == worst["n_replicates"]:
             others = int((own["n_failed"] == own["n_replicates"]).sum()) - 1
             where = f"{place}{f' (and in {others} more rows)' if others else ''}"

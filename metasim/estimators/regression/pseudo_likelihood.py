@@ -49,10 +49,9 @@ class Linearisation:
         infinite."""
         starts, trials = self.row_cuts[0, 0, : self.tiers[0, NODES]], self.outcome.trials
         events = np.add.reduceat(self.outcome.y, starts)
-        pure = ((events == 0) | (events == np.add.reduceat(trials, starts))).all() and trials @ (
-            self.outcome.copies if len(self.outcome.copies) else np.ones(len(trials))
-        ) >= 2 * len(starts)
-        return bool(pure and () in self.model.design.layout.nesting.blocks[0].terms)
+        pure = ((events == 0) | (events == np.add.reduceat(trials, starts))).all()
+        total = trials @ self.outcome.copies if len(self.outcome.copies) else trials.sum()
+        return bool(pure and total >= 2 * len(starts) and () in self.model.design.layout.nesting.blocks[0].terms)
 
     def step(self, share: float = 1.0) -> tuple[Solution, float]:
         """One round, and how far it would move the predictor."""
