@@ -89,7 +89,7 @@ if CACHE:
     event.register("numba:compiler_lock", _OneAtATime(CACHE))
 
 
-def _compiled(function: Function, **options: bool) -> Function:
+def _compiled(function: Function, **options: Any) -> Function:
     """Compile on first use. Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning."""
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE or "")
     try:
@@ -122,6 +122,11 @@ def helper(function: Function) -> Function:
 def leaf(function: Function) -> Function:
     """A helper that neither makes nor returns an array, and so needs no reference counts."""
     return _compiled(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """A function of numbers that becomes part of each loop that calls it. Its sums are done in the order written."""
+    return _compiled(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, fastmath={"contract"})
 
 
 @intrinsic
