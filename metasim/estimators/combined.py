@@ -101,7 +101,7 @@ class Combined(TwoArms):
         x = np.array([np.repeat(seen, 2), np.tile([0, 1], len(n))][not has_level :]) * np.sqrt(weight)
         units = np.sqrt(len(n) / np.square(x).sum(axis=1))
         columns = np.vstack([x * units[:, None], x, y * np.sqrt(weight)])
-        tiers, cuts = plant(np.tile([1, 0], len(n)), np.array([len(x), len(x) + 1]))
+        tiers, cuts = plant(np.tile([1, 0], len(n)), np.array([len(x)]), len(x) + 1)
         blocks = np.array([[at, 1, 0, at, 1, -1] for at in range(len(x))])
         problem = Problem(
             columns, cross_products(columns, tiers, cuts, NO_GRAM), tiers, cuts, blocks, NO_GROUPS, False, 0.0

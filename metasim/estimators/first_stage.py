@@ -64,7 +64,7 @@ def from_rows(options: MixedRegression, data: Dataset, study: str) -> tuple[tupl
     design = options.design(data, study)
     names, frame = design.layout.coefficients, design.layout.frame
     labels = frame.values[column_variable(study)]
-    studies = []
+    studies, places = [], {name: at for at, name in enumerate(names)}
     for part in design.studies():
         label = label_of(labels[part.rows[0]].item())
         try:
@@ -72,11 +72,11 @@ def from_rows(options: MixedRegression, data: Dataset, study: str) -> tuple[tupl
         except FitError as error:
             studies.append(Study.failed(label, str(error)))
             continue
-        usable = {
-            name: at for at, (name, kept) in enumerate(zip(names, _comparable(part, solution), strict=True)) if kept
-        }
+        comparable = _comparable(part, solution)
+        usable = places if all(comparable) else {name: at for name, at in places.items() if comparable[at]}
+        estimates, _, covariance = solution.reported()
         reason = "separation" if solution.model.infinite is not None else ""
-        studies.append(Study(label, usable, solution.estimates, solution.covariance, reason))
+        studies.append(Study(label, usable, estimates, covariance, reason))
     if frame.rows is not None or len(design.rows) < frame.size:
         everyone = {label_of(value) for value in np.unique(data[study]).tolist()} - {"", "nan"}
         studies += [

@@ -9,6 +9,7 @@ from metasim.expressions.draws import count as whole
 from metasim.expressions.draws import positive, probability
 from metasim.expressions.pointwise import Value, is_text, number, round_half_away
 from metasim.expressions.scope import Scope, owners
+from metasim.numerics.codes import group_moments
 from metasim.numerics.selection import optimal, sequential
 
 _HAIR = 1e-9  # 0.35 * 10 is a half, whatever binary fractions make of it
@@ -69,19 +70,11 @@ SUMMARIES = ("mean", "sd", "var", "sum")
 
 def summarise(kind: str, values: np.ndarray, codes: np.ndarray, groups: int, weights: np.ndarray | None) -> np.ndarray:
     """A summary for each group, without the missing values. `weights` are frequencies."""
-    if np.isnan(values @ values):
-        absent = np.isnan(values)
-        values, codes, weights = values[~absent], codes[~absent], None if weights is None else weights[~absent]
-
-    def total(x: np.ndarray) -> np.ndarray:
-        return np.bincount(codes, x if weights is None else x * weights, groups).astype(float)
-
+    values, frequencies = np.ascontiguousarray(values, float), np.empty(0) if weights is None else weights
+    n, total, squares = group_moments(values, codes, groups, frequencies, kind in ("sd", "var"))
     if kind == "sum":
-        return total(values)
-    n = np.bincount(codes, weights, groups)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = total(values) / n
-        if kind == "mean":
-            return mean
-        variance = np.where(n > 1, total(np.square(values - mean[codes])) / (n - 1), np.nan)
+        return total
+    if kind == "mean":
+        return total / np.where(n > 0, n, np.nan)
+    variance = squares / np.where(n > 1, n - 1, np.nan)
     return variance if kind == "var" else np.sqrt(variance)

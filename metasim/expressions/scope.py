@@ -8,19 +8,15 @@ import numpy as np
 from metasim.errors import InputError, unknown
 from metasim.expressions.pointwise import number
 from metasim.expressions.streams import Streams
+from metasim.numerics.codes import whole_codes
 
 
 def codes_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sorted distinct values, and each value's position among them."""
-    if values.dtype.kind != "U" and values.size:
-        low, high = values.min(), values.max()
-        if high - low <= 4 * values.size and low == np.floor(low):  # whole numbers need no sort
-            shifted = values - low
-            whole = shifted.astype(np.int64)
-            if (whole == shifted).all():
-                present = np.bincount(whole) > 0
-                levels = present.nonzero()[0]
-                return levels + low, whole if len(levels) == len(present) else (present.cumsum() - 1)[whole]
+    if values.dtype.kind != "U":
+        levels, codes = whole_codes(np.ascontiguousarray(values))
+        if len(levels):
+            return levels, codes
     return np.unique(values, return_inverse=True)
 
 

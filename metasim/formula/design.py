@@ -15,6 +15,7 @@ from metasim.formula.frame import Frame
 from metasim.formula.nesting import Nesting, nest
 from metasim.formula.plan import Formula, RandomTerm, Term, Variable, column_variable
 from metasim.generate.dataset import Dataset
+from metasim.numerics.codes import FRACTIONAL, IN_ORDER, REPEATED, gaps
 
 # A model with serial correlation alone runs on the mixed-model engine, as one nameless group whose variance is zero.
 _NO_GROUPS = RandomTerm(((),), (), False)
@@ -45,7 +46,7 @@ class Design(NamedTuple):
     """Arrays with an entry for each row, sorted along the tree."""
 
     layout: Layout
-    columns: list[np.ndarray]  # random effects, fixed effects, response. A gaussian response is less its offset
+    columns: Any  # a list or a matrix: random effects, fixed effects, response. A gaussian response is less its offset
     heads: np.ndarray
     rows: np.ndarray  # in the frame
     trials: np.ndarray | None
@@ -70,8 +71,10 @@ class Design(NamedTuple):
     def studies(self) -> Iterator["Design"]:
         """The parts of a design that was built `within` studies."""
         starts = np.flatnonzero(self.heads > len(self.layout.nesting.widths)).tolist()
+        columns = np.array(self.columns, float)
         for low, high in pairwise([*starts, len(self.heads)]):
-            yield self._take(slice(low, high), self.heads[low:high])
+            rest = [None if values is None else values[low:high] for values in self[2:]]
+            yield Design(self.layout, columns[:, low:high], *rest)  # type: ignore[arg-type]
 
 
 def _counts(frame: Frame, variable: Variable) -> np.ndarray:
@@ -113,14 +116,14 @@ def _in_time_order(design: Design, subject: Variable, time: Variable) -> Design:
     """A subject is taken to lie within one group of the innermost tier."""
     frame = design.layout.frame
     subjects, times = frame.levels(subject)[1][design.rows], frame.numbers(time)[design.rows]
-    if (times != np.floor(times)).any():
+    design, order = design._replace(subjects=subjects, times=times), gaps(subjects, times, design.heads)[0]
+    if order == FRACTIONAL:
         raise InputError(f"{time.label} must number the occasions with whole numbers")
-    design, within = design._replace(subjects=subjects, times=times), design.heads[1:] == 0
-    if (within & ((np.diff(subjects) < 0) | ((np.diff(subjects) == 0) & (np.diff(times) <= 0)))).any():
-        order = np.lexsort((times, subjects, np.cumsum(design.heads > 0)))
-        if (within & (np.diff(subjects[order]) == 0) & (np.diff(times[order]) == 0)).any():
+    if order != IN_ORDER:
+        by_time = np.lexsort((times, subjects, np.cumsum(design.heads > 0)))
+        design = design._take(by_time, design.heads)
+        if gaps(subjects[by_time], times[by_time], design.heads)[0] == REPEATED:
             raise InputError(f"a {subject.label} has two rows with the same {time.label}")
-        design = design._take(order, design.heads)
     return design
 
 

@@ -15,6 +15,7 @@ from metasim.errors import InputError
 from metasim.expressions.scope import crossed_codes
 from metasim.formula.frame import Column, Frame
 from metasim.formula.plan import RandomTerm, Term
+from metasim.numerics.codes import mark_runs, parents
 
 
 class Block(NamedTuple):
@@ -31,7 +32,7 @@ class Block(NamedTuple):
 @dataclass(frozen=True)
 class Nesting:
     columns: list[np.ndarray | float]
-    widths: list[int]  # of each tier, innermost first
+    widths: np.ndarray  # of each tier, innermost first
     table: np.ndarray  # the blocks, as `numerics.variances` describes them
     blocks: tuple[Block, ...]
     order: np.ndarray | None  # that sorts the rows, if they need it
@@ -40,32 +41,27 @@ class Nesting:
 
 def _inside(inner: np.ndarray, outer: np.ndarray, n_inner: int) -> np.ndarray | None:
     """Each inner group's outer group, if it has only one."""
-    parent = np.empty(n_inner, np.int64)
-    parent[inner] = outer
-    return parent if (parent[inner] == outer).all() else None
+    parent = parents(inner, outer, n_inner)
+    return parent if len(parent) else None
 
 
 def _sort(chain: Sequence[np.ndarray], sizes: Sequence[int], n: int) -> tuple[np.ndarray | None, np.ndarray]:
-    order = None
-    changes = [codes[1:] != codes[:-1] for codes in chain]
-    if any(np.count_nonzero(change) + 1 != size for change, size in zip(changes, sizes, strict=True)):
-        order = np.lexsort(chain)
-        changes = [np.diff(codes[order]) != 0 for codes in chain]
     heads = np.zeros(n, np.int64)
-    for change in changes:
-        heads[1:] += change
-    heads[0] = len(chain)
+    if all(mark_runs(heads, codes) == size for codes, size in zip(chain, sizes, strict=True)):
+        return None, heads
+    order, heads[:] = np.lexsort(chain), 0
+    for codes in chain:
+        mark_runs(heads, codes[order])
     return order, heads
 
 
 def nest(frame: Frame, random: Sequence[RandomTerm], within: np.ndarray | None, residual: np.ndarray | None) -> Nesting:
     """`within` codes the studies that will be fitted apart, and `residual` the groups with a variance of their own."""
     codes, sizes = {}, {}
-    top = np.zeros(frame.size, np.int64) if within is None else within
     n_top = 1 if within is None else int(within.max()) + 1
     for group in dict.fromkeys(term.group for term in random):
         own = frame.groups(group)
-        size = int(own.max()) + 1
+        size = len(frame.levels(group[0])[0]) if len(group) == 1 else int(own.max()) + 1
         if within is not None and _inside(own, within, size) is None:
             own = crossed_codes(within, own)
             size = int(own.max()) + 1
@@ -84,8 +80,9 @@ def nest(frame: Frame, random: Sequence[RandomTerm], within: np.ndarray | None, 
         tier_of[group] = len(chain) - 1
     copy_of = {}
     for group in crossed:
-        parents = (_inside(codes[group], outer, sizes[group]) for outer in [*chain, top])
-        tier, parent = next((tier, parent) for tier, parent in enumerate(parents) if parent is not None)
+        top = np.zeros(frame.size, np.int64) if within is None else within
+        owners = (_inside(codes[group], outer, sizes[group]) for outer in [*chain, top])
+        tier, parent = next((tier, parent) for tier, parent in enumerate(owners) if parent is not None)
         if tier == len(chain):
             chain.append(top)
             counts.append(n_top)
@@ -127,7 +124,7 @@ def nest(frame: Frame, random: Sequence[RandomTerm], within: np.ndarray | None, 
     order, heads = _sort(chain, counts, frame.size)
     return Nesting(
         columns,
-        widths,
+        np.array(widths, np.int64),
         np.array(table, np.int64).reshape(-1, 6),
         tuple(blocks),
         order,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from metasim.numerics.jit import kernel, leaf
+from metasim.numerics.jit import kernel, leaf, spliced
 
 
 @leaf
@@ -56,12 +56,69 @@ def invert_upper(upper: np.ndarray, size: int) -> np.ndarray:
     return inverse
 
 
+@kernel
+def mapped(
+    mapping: np.ndarray, shift: np.ndarray, parameters: np.ndarray, upper: np.ndarray, scale: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For parameters with information R'R / scale: mapping @ parameters + shift, H = mapping R^-1, and scale HH'."""
+    size = len(mapping)
+    estimates, half, covariance = shift.copy(), mapping.copy(), np.zeros((size, size))
+    for a in range(size):
+        estimates[a] += dot(mapping[a], parameters)
+        solve_transposed(upper, half[a], len(parameters))
+    add_gram(covariance, half, half, scale)
+    return estimates, half, covariance
+
+
 @leaf
 def dot(left: np.ndarray, right: np.ndarray) -> float:
     total = 0.0
     for i in range(len(left)):
         total += left[i] * right[i]
     return total
+
+
+@spliced
+def four_dots(left: np.ndarray, rows: np.ndarray, first: int, low: int, high: int) -> tuple[float, float, float, float]:
+    """Of `left` with four rows from `first`, between `low` and `high`; the last row stands in for any beyond it. Four
+    sums take no longer than one, which would wait for each of its own additions."""
+    last = len(rows) - 1
+    a, b, c, d = rows[first], rows[min(first + 1, last)], rows[min(first + 2, last)], rows[min(first + 3, last)]
+    p = q = r = s = 0.0
+    for i in range(np.uint64(low), np.uint64(high)):
+        p, q, r, s = p + left[i] * a[i], q + left[i] * b[i], r + left[i] * c[i], s + left[i] * d[i]
+    return p, q, r, s
+
+
+@leaf
+def add_gram(target: np.ndarray, left: np.ndarray, right: np.ndarray, sign: float) -> None:
+    """target += sign * left right', which is taken to be symmetric. It goes by blocks of 3 x 3 sums, which fit the
+    processor's registers, over stretches that fit its cache."""
+    size, n = left.shape
+    for low in range(0, n, 1024):
+        for a in range(0, size, 3):
+            u, v, w = left[a], left[min(a + 1, size - 1)], left[min(a + 2, size - 1)]
+            for b in range(a, size, 3):
+                x, y, z = right[b], right[min(b + 1, size - 1)], right[min(b + 2, size - 1)]
+                ux = uy = uz = vx = vy = vz = wx = wy = wz = 0.0
+                for i in range(np.uint64(low), np.uint64(min(low + 1024, n))):
+                    ux, uy, uz = ux + u[i] * x[i], uy + u[i] * y[i], uz + u[i] * z[i]
+                    vx, vy, vz = vx + v[i] * x[i], vy + v[i] * y[i], vz + v[i] * z[i]
+                    wx, wy, wz = wx + w[i] * x[i], wy + w[i] * y[i], wz + w[i] * z[i]
+                sums = ux, uy, uz, vx, vy, vz, wx, wy, wz
+                for j in range(3):
+                    for k in range(3):
+                        if a + j <= b + k < size:
+                            target[a + j, b + k] = target[b + k, a + j] = target[a + j, b + k] + sign * sums[3 * j + k]
+
+
+@leaf
+def distance(left: np.ndarray, right: np.ndarray) -> float:
+    """The largest difference, NaN counting as largest. Positive floats sort as their bits do, and those vectorise."""
+    largest = np.int64(0)
+    for i in range(len(left)):
+        largest = max(largest, np.float64(abs(left[i] - right[i])).view(np.int64))
+    return np.int64(largest).view(np.float64)
 
 
 @leaf

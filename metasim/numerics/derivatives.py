@@ -17,7 +17,7 @@ import numpy as np
 from metasim.numerics.dense import dot
 from metasim.numerics.elimination import Elimination, carry
 from metasim.numerics.jit import helper, kernel, leaf
-from metasim.numerics.tree import FIRST, NODES, PLACE, WIDTH, add_products, add_upwards, tier_of
+from metasim.numerics.tree import FIRST, NODES, PLACE, WIDTH, add_products, add_upwards, root_of, tier_of
 from metasim.numerics.variances import COLUMN, COPIES, GROUP, PARAMETER, SIZE, TIER, place
 
 
@@ -86,7 +86,9 @@ def _member_cuts(cuts: np.ndarray, tiers: np.ndarray, groups: np.ndarray, group:
 @helper
 def slopes(done: Elimination, tiers: np.ndarray, cuts: np.ndarray, blocks: np.ndarray, groups: np.ndarray) -> Slopes:
     top = len(tiers) - 1
-    carried, direct = done.reduced.copy(), np.zeros(len(done.reduced))
+    carried, direct = done.raw.copy(), np.empty(len(done.raw))
+    for at in range(len(done.reduced)):
+        carried[at] = done.reduced[at]
     for t in range(top):
         vectors, products = tier_of(carried, tiers, t), tier_of(direct, tiers, t)
         for c in range(tiers[t, WIDTH]):
@@ -105,10 +107,10 @@ def slopes(done: Elimination, tiers: np.ndarray, cuts: np.ndarray, blocks: np.nd
         for b in range(tiers[t + 1, FIRST], tiers[top, FIRST]):
             traces[k] -= dot(left[b], right[b])
     for k in range(count):
-        at_root = tier_of(sums[k], tiers, top)
+        at_root = root_of(sums[k], tiers)
         for a in range(size):
             for b in range(size):
-                root[k, a, b] = at_root[a, tiers[top, FIRST] + b, 0]
+                root[k, a, b] = at_root[a, b]
     return Slopes(entries, carried, direct, sums, traces, root)
 
 

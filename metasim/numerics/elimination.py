@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metasim.numerics.dense import solve_upper
-from metasim.numerics.jit import helper, kernel, leaf
-from metasim.numerics.tree import FIRST, NODES, WIDTH, add_upwards, one_to_one, tier_of
+from metasim.numerics.dense import add_multiple, solve_upper
+from metasim.numerics.elementary import log
+from metasim.numerics.jit import helper, kernel, leaf, view
+from metasim.numerics.tree import FIRST, NODES, PLACE, WIDTH, add_upwards, one_to_one, root_of, tier_of
 
 
 class Elimination(NamedTuple):
-    reduced: np.ndarray  # M, once the tiers below are gone
+    raw: np.ndarray  # M of the innermost tier
+    reduced: np.ndarray  # M of the others, once the tiers below are gone
     solved: np.ndarray  # U
     inverse: np.ndarray  # R^-T L', in the first columns of a buffer
     root: np.ndarray  # the Cholesky factor of [X y]'V^-1 [X y]
@@ -35,16 +37,18 @@ def _solve_tier(
     ridge: float,
 ) -> tuple[float, int]:
     width, columns, nodes = own.shape
-    square, scale = np.zeros((width, width, nodes)), np.empty(nodes)
+    square, scale, run = np.zeros((width, width, nodes)), np.empty(nodes), ((columns - first) * nodes,)
     for i in range(width):
+        target, weight = view(solved, (i * columns + first) * nodes, run), factor[first + i, first + i]
+        source = view(own, (i * columns + first) * nodes, run)
+        for at in range(len(target)):
+            target[at] = weight * source[at]
         for c in range(width):
             weight = factor[first + c, first + i]
-            if weight != 0:
-                for g in range(nodes):
-                    inverse[i, c, g] = weight
-                for b in range(np.uint64(first), np.uint64(columns)):
-                    for g in range(nodes):
-                        solved[i, b, g] += weight * own[c, b, g]
+            for g in range(nodes):
+                inverse[i, c, g] = weight
+            if weight != 0 and c != i:
+                add_multiple(target, weight, view(own, (c * columns + first) * nodes, run))
         for k in range(i, width):
             for c in range(width):
                 weight = factor[first + c, first + k]
@@ -53,20 +57,16 @@ def _solve_tier(
                         square[i, k, g] += weight * solved[i, first + c, g]
     log_determinant, rank = 0.0, 0
     for i in range(width):
-        product = 1.0
+        usable = 0
         for g in range(nodes):
             pivot = square[i, i, g] + ridge
-            scale[g] = 0.0
-            if pivot > (1 - ridge) * 1e-9 * raw[i, first + i, g]:
-                scale[g] = 1 / np.sqrt(pivot)
-                rank += 1
-                product *= pivot
-                if product > 1e150:  # one logarithm for many nodes
-                    log_determinant += np.log(product)
-                    product = 1.0
-            elif ridge > 0:
-                log_determinant = np.inf
-        log_determinant += np.log(product)
+            fine = pivot > (1 - ridge) * 1e-9 * raw[i, first + i, g]
+            scale[g] = 1 / np.sqrt(pivot) if fine else 0.0
+            log_determinant += log(pivot) if fine else 0.0
+            usable += fine
+        rank += usable
+        if usable < nodes and ridge > 0:
+            log_determinant = np.inf
         for k in range(i + 1, width):
             for g in range(nodes):
                 square[i, k, g] *= scale[g]
@@ -92,14 +92,14 @@ def _solve_tier(
 @kernel
 def eliminate(raw: np.ndarray, tiers: np.ndarray, cuts: np.ndarray, factor: np.ndarray, ridge: float) -> Elimination:
     """`ridge` is 1. With 0 the random effects count as fixed ones, and `rank` is that of [X ZL]."""
-    reduced, solved, inverse = raw.copy(), np.zeros(len(raw)), np.zeros(len(raw))
+    reduced, solved, inverse = raw[: tiers[0, PLACE]].copy(), np.empty(len(raw)), np.empty(len(raw))
     top = len(tiers) - 1
     log_determinant, rank = 0.0, 0
     for t in range(top):
         update = tier_of(solved, tiers, t)
         added, pivots = _solve_tier(
             tier_of(raw, tiers, t),
-            tier_of(reduced, tiers, t),
+            tier_of(reduced if t else raw, tiers, t),
             update,
             tier_of(inverse, tiers, t),
             factor,
@@ -110,13 +110,13 @@ def eliminate(raw: np.ndarray, tiers: np.ndarray, cuts: np.ndarray, factor: np.n
         rank += pivots
         for i in range(tiers[t, WIDTH]):
             add_upwards(reduced, tiers, cuts[t + 1], t + 1, update[i], update[i], -1.0)
-    first, size = tiers[top, FIRST], tiers[top, WIDTH]
-    before, after, root = tier_of(raw, tiers, top), tier_of(reduced, tiers, top), np.zeros((size, size))
+    size = tiers[top, WIDTH]
+    before, after, root = root_of(raw, tiers), root_of(reduced, tiers), np.zeros((size, size))
     for i in range(size):
         for j in range(i, size):
-            root[i, j] = after[i, first + j, 0]
+            root[i, j] = after[i, j]
     for i in range(size):
-        usable = root[i, i] > (1e-15 if ridge > 0 else 1e-9) * before[i, first + i, 0]
+        usable = root[i, i] > (1e-15 if ridge > 0 else 1e-9) * before[i, i]
         rank += usable and i < size - 1
         scale = 1 / np.sqrt(root[i, i]) if usable else 0.0
         for j in range(np.uint64(i), np.uint64(size)):
@@ -125,7 +125,7 @@ def eliminate(raw: np.ndarray, tiers: np.ndarray, cuts: np.ndarray, factor: np.n
             weight = root[i, k]
             for j in range(np.uint64(k), np.uint64(size)):
                 root[k, j] -= weight * root[i, j]
-    return Elimination(reduced, solved, inverse, root, log_determinant, rank)
+    return Elimination(raw, reduced, solved, inverse, root, log_determinant, rank)
 
 
 @leaf

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metasim.numerics.dense import add_multiple, cholesky, dot, solve_transposed, solve_upper
-from metasim.numerics.jit import kernel, leaf
+from metasim.numerics.dense import add_gram, add_multiple, cholesky, distance, solve_transposed, solve_upper
+from metasim.numerics.elementary import exp, log, logistic
+from metasim.numerics.jit import helper, kernel, leaf
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, SEPARATED
 
 BINOMIAL, POISSON, ORDINAL = range(3)
+ROUGH = 0.05  # a tolerance on the predictor that still shows separation
 _TINY = 1e-100
 
 
@@ -25,14 +27,6 @@ class Outcome(NamedTuple):
 
 
 @leaf
-def _logistic(x: float) -> tuple[float, float]:
-    """expit(x) and 1 - expit(x), each to full precision."""
-    small = np.exp(-abs(x))
-    large = 1 / (1 + small)
-    return (large, small * large) if x >= 0 else (small * large, large)
-
-
-@leaf
 def _cut(thresholds: np.ndarray, j: int) -> float:
     return -np.inf if j < 0 else 0.0 if j == 0 else np.inf if j > len(thresholds) else thresholds[j - 1]
 
@@ -40,21 +34,24 @@ def _cut(thresholds: np.ndarray, j: int) -> float:
 @kernel
 def row_terms(outcome: Outcome, predictor: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """For each row: the log-likelihood less its constant, and in eta its slope, its curvature W, and W's slope."""
-    terms = np.empty((4, len(predictor)))
-    for i in range(len(predictor)):
-        eta, y = predictor[i] + outcome.offset[i], outcome.y[i]
-        if outcome.family == BINOMIAL:
-            p, q = _logistic(eta)
-            n = outcome.trials[i]
-            terms[0, i] = n * np.log(max(p, q)) - ((n - y) * eta if eta >= 0 else -y * eta)
-            terms[1, i], terms[2, i], terms[3, i] = y * q - (n - y) * p, n * p * q, n * p * q * (q - p)
-        elif outcome.family == POISSON:
-            mean = np.exp(eta)
-            terms[0, i], terms[1, i], terms[2, i], terms[3, i] = y * eta - mean, y - mean, mean, mean
-        else:
-            high, low = _cut(thresholds, int(y)), _cut(thresholds, int(y) - 1)
-            p, q = _logistic(high - eta)
-            r, s = _logistic(low - eta)
+    terms, y, n, offset = np.empty((4, len(predictor))), outcome.y, outcome.trials, outcome.offset
+    if outcome.family == BINOMIAL:
+        for i in range(len(y)):
+            eta = predictor[i] + offset[i]
+            p, q = logistic(eta)
+            loglik = n[i] * log(p if eta >= 0 else q) + (y[i] - n[i] if eta >= 0 else y[i]) * eta
+            score, weight = y[i] * q - (n[i] - y[i]) * p, n[i] * p * q
+            terms[0, i], terms[1, i], terms[2, i], terms[3, i] = loglik, score, weight, weight * (q - p)
+    elif outcome.family == POISSON:
+        for i in range(len(y)):
+            eta = predictor[i] + offset[i]
+            mean = exp(eta)
+            terms[0, i], terms[1, i], terms[2, i], terms[3, i] = y[i] * eta - mean, y[i] - mean, mean, mean
+    else:
+        for i in range(len(y)):
+            eta, high, low = predictor[i] + offset[i], _cut(thresholds, int(y[i])), _cut(thresholds, int(y[i]) - 1)
+            p, q = logistic(high - eta)
+            r, s = logistic(low - eta)
             terms[0, i] = np.log(p * s * -np.expm1(low - high))
             terms[1, i], terms[2, i], terms[3, i] = r - q, p * q + r * s, p * q * (p - q) + r * s * (r - s)
     for i in range(len(outcome.copies)):
@@ -63,57 +60,62 @@ def row_terms(outcome: Outcome, predictor: np.ndarray, thresholds: np.ndarray) -
     return terms
 
 
+@leaf
+def _ordinal_rows(
+    outcome: Outcome, columns: np.ndarray, predictor: np.ndarray, thresholds: np.ndarray, rows: np.ndarray
+) -> None:
+    width, categories = len(columns), len(thresholds) + 2
+    for i in range(len(predictor)):
+        eta, copies = predictor[i] + outcome.offset[i], np.sqrt(outcome.copies[i]) if len(outcome.copies) else 1.0
+        for j in range(categories):
+            high, low, at = _cut(thresholds, j), _cut(thresholds, j - 1), i * categories + j
+            p, q = logistic(high - eta)
+            r, s = logistic(low - eta)
+            root = np.sqrt(p * s * -np.expm1(low - high) + _TINY)
+            above, below = copies * p * q / root, -copies * r * s / root
+            response = copies * ((outcome.y[i] == j) / root - root) - (above + below) * predictor[i]
+            for c in range(width):
+                rows[c, at] = -(above + below) * columns[c, i]
+            for k in range(len(thresholds)):
+                rows[width + k, at] = above if k == j - 1 else below if k == j - 2 else 0.0
+                response += thresholds[k] * rows[width + k, at]
+            rows[-1, at] = response
+
+
 @kernel
 def working_rows(outcome: Outcome, columns: np.ndarray, predictor: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """The linearised model at `predictor`, whitened: the columns, one for each threshold, and the working response.
 
     An ordinal row becomes one row for each category, which together carry its multinomial information.
     """
-    width, n = columns.shape
-    copies = len(thresholds) + 2 if outcome.family == ORDINAL else 1
-    rows, scale = np.zeros((width + len(thresholds) + 1, n * copies)), np.empty(n * copies)
-    response = rows[-1]
+    (width, n), y, trials, offset = columns.shape, outcome.y, outcome.trials, outcome.offset
+    if outcome.family == ORDINAL:
+        rows = np.empty((width + len(thresholds) + 1, n * (len(thresholds) + 2)))
+        _ordinal_rows(outcome, columns, predictor, thresholds, rows)
+        return rows
+    rows, scale = np.empty((width + 1, n)), np.empty(n)
+    response = rows[width]
+    if outcome.family == BINOMIAL:
+        for i in range(n):
+            p, q = logistic(predictor[i] + offset[i])
+            scale[i], response[i] = trials[i] * p * q, y[i] * q - (trials[i] - y[i]) * p
+    else:
+        for i in range(n):
+            scale[i] = exp(predictor[i] + offset[i])
+            response[i] = y[i] - scale[i]
+    for i in range(len(outcome.copies)):
+        scale[i] *= outcome.copies[i]
+        response[i] *= outcome.copies[i]
     for i in range(n):
-        eta, y = predictor[i] + outcome.offset[i], outcome.y[i]
-        if outcome.family == ORDINAL:
-            for j in range(copies):
-                high, low = _cut(thresholds, j), _cut(thresholds, j - 1)
-                p, q = _logistic(high - eta)
-                r, s = _logistic(low - eta)
-                root = np.sqrt(p * s * -np.expm1(low - high) + _TINY)
-                at = i * copies + j
-                scale[at] = (r * s - p * q) / root
-                response[at] = scale[at] * predictor[i] + (y == j) / root - root
-                if 0 < j < copies - 1:
-                    rows[width + j - 1, at] = p * q / root
-                    response[at] += high * p * q / root
-                if j > 1:
-                    rows[width + j - 2, at] = -r * s / root
-                    response[at] -= low * r * s / root
-        else:
-            if outcome.family == BINOMIAL:
-                p, q = _logistic(eta)
-                weight, score = outcome.trials[i] * p * q, y * q - (outcome.trials[i] - y) * p
-            else:
-                weight = np.exp(eta)
-                score = y - weight
-            scale[i] = np.sqrt(weight + _TINY)
-            response[i] = scale[i] * predictor[i] + score / scale[i]
+        scale[i] = np.sqrt(scale[i] + _TINY)
+        response[i] = scale[i] * predictor[i] + response[i] / scale[i]
     for c in range(width):
-        if copies == 1:
-            for i in range(n):
-                rows[c, i] = columns[c, i] * scale[i]
-        else:
-            for at in range(n * copies):
-                rows[c, at] = columns[c, at // copies] * scale[at]
-    for at in range(len(outcome.copies) * copies):
-        root = np.sqrt(outcome.copies[at // copies])
-        for c in range(len(rows)):
-            rows[c, at] *= root
+        for i in range(n):
+            rows[c, i] = columns[c, i] * scale[i]
     return rows
 
 
-@kernel
+@helper
 def linear_predictor(x: np.ndarray, beta: np.ndarray) -> np.ndarray:
     predictor = np.zeros(x.shape[1])
     for a in range(len(x)):
@@ -122,31 +124,43 @@ def linear_predictor(x: np.ndarray, beta: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def first_guess(outcome: Outcome) -> np.ndarray:
+    """A predictor close to each binomial or Poisson outcome."""
+    y, n, predictor = outcome.y, outcome.trials, np.empty(len(outcome.y))
+    for i in range(len(y)):
+        mean = (y[i] + 0.5) / (n[i] - y[i] + 0.5) if outcome.family == BINOMIAL else y[i] + 0.1
+        predictor[i] = log(mean) - outcome.offset[i]
+    return predictor
+
+
+@kernel
 def fisher_scoring(
-    outcome: Outcome, x: np.ndarray, predictor: np.ndarray, thresholds: np.ndarray
-) -> tuple[int, np.ndarray, np.ndarray, float, np.ndarray]:
+    outcome: Outcome, x: np.ndarray, predictor: np.ndarray, thresholds: np.ndarray, tolerance: float
+) -> tuple[int, np.ndarray, np.ndarray, float, np.ndarray, np.ndarray]:
     """Maximum likelihood from a first guess at the predictor (McCullagh and Nelder 1989, section 2.5).
 
-    Returns a status, the coefficients followed by the thresholds, the information's Cholesky factor, the log-likelihood
-    and each row's last move. Under separation the likelihood settles while some rows keep moving.
+    Returns a status, the coefficients followed by the thresholds, the information's Cholesky factor, the
+    log-likelihood, and the last two predictors. Under separation the likelihood settles while some rows keep moving by
+    over `ROUGH`.
     """
     p, n = x.shape
     size = p + len(thresholds)
-    estimates, upper, moves = np.zeros(size), np.zeros((size, size)), np.zeros(n)
-    best, largest, stalled = -np.inf, np.inf, 0
+    estimates, upper, before = np.zeros(size), np.zeros((size + 1, size + 1)), predictor
+    best, stalled, status = -np.inf, 0, NOT_CONVERGED
     for iteration in range(100):
         rows, target = working_rows(outcome, x, predictor, thresholds), np.empty(size)
-        for a in range(size):
-            target[a] = dot(rows[a], rows[size])
-            for b in range(a, size):
-                upper[a, b] = dot(rows[a], rows[b])
+        upper = np.zeros((size + 1, size + 1))
+        add_gram(upper, rows, rows, 1.0)
         if not cholesky(upper, size):
-            return SEPARATED if iteration > 8 else NOT_FINITE, estimates, upper, best, moves
+            status = SEPARATED if iteration > 8 else NOT_FINITE
+            break
+        for a in range(size):
+            target[a] = upper[a, size]
         solve_transposed(upper, target, size)
         solve_upper(upper, target, size)
         loglik, moved = best, predictor
         for _ in range(40):
-            moved = linear_predictor(x, target[:p])
+            moved = linear_predictor(x, target)
             terms, loglik, size_of_terms = row_terms(outcome, moved, target[p:]), 0.0, 1.0
             for i in range(n):
                 loglik += terms[0, i]
@@ -156,17 +170,12 @@ def fisher_scoring(
             for a in range(size):
                 target[a] = (target[a] + estimates[a]) / 2
         else:
-            return NOT_FINITE, estimates, upper, best, moves
-        largest = 0.0
-        for i in range(n):
-            moves[i] = abs(moved[i] - predictor[i])
-            largest = max(largest, moves[i])
-        for j in range(len(thresholds)):
-            largest = max(largest, abs(target[p + j] - thresholds[j]))
-        stalled = stalled + 1 if loglik - best < 1e-7 and largest > 0.05 else 0
-        estimates, predictor, thresholds, best = target, moved, target[p:], loglik
-        if largest < 1e-6 and iteration > 0:
-            return CONVERGED, estimates, upper, best, moves
-        if stalled == 2:
-            return SEPARATED, estimates, upper, best, moves
-    return NOT_CONVERGED, estimates, upper, best, moves
+            status = NOT_FINITE
+            break
+        largest = max(distance(moved, predictor), distance(target[p:], thresholds))
+        stalled = stalled + 1 if loglik - best < 1e-7 and largest > ROUGH else 0
+        estimates, before, predictor, thresholds, best = target, predictor, moved, target[p:], loglik
+        if (largest < tolerance and iteration > 0) or stalled == 2:
+            status = SEPARATED if stalled == 2 else CONVERGED
+            break
+    return status, estimates, upper, best, predictor, before

@@ -21,6 +21,7 @@ import numpy as np
 from filelock import FileLock
 from llvmlite import binding
 from numba.core import cgutils, event, types
+from numba.core.imputils import impl_ret_borrowed
 from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
 from platformdirs import user_cache_path
@@ -124,9 +125,33 @@ def leaf(function: Function) -> Function:
     return _compiled(function, no_cpython_wrapper=True, _nrt=False)
 
 
+def spliced(function: Function) -> Function:
+    """A leaf that becomes part of each function that calls it, as its work is shorter than a call."""
+    return _compiled(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+
 def inlined(function: Function) -> Function:
     """A function of numbers that becomes part of each loop that calls it. Its sums are done in the order written."""
     return _compiled(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, fastmath={"contract"})
+
+
+@intrinsic
+def view(_: Any, buffer: Any, start: Any, shape: Any) -> Any:
+    """For compiled code: `buffer` from `start`, in that shape. Unlike `reshape`, it checks nothing."""
+    kind = types.Array(types.float64, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source, array = context.make_array(buffer)(context, builder, arguments[0]), context.make_array(kind)
+        lengths, strides = cgutils.unpack_tuple(builder, arguments[2]), [source.itemsize]
+        for length in lengths[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        result, data = array(context, builder), builder.gep(source.data, [arguments[1]])
+        context.populate_array(
+            result, data=data, shape=lengths, strides=strides, itemsize=source.itemsize, meminfo=source.meminfo
+        )
+        return impl_ret_borrowed(context, builder, kind, result._getvalue())
+
+    return kind(buffer, start, shape), generate
 
 
 @intrinsic

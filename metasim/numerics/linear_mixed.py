@@ -13,9 +13,9 @@ import numpy as np
 from metasim.numerics.dense import dot
 from metasim.numerics.derivatives import Slopes, curvatures, slopes
 from metasim.numerics.elimination import Elimination, eliminate
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import helper, kernel
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, RUNAWAY_VARIANCE
-from metasim.numerics.tree import FIRST, cross_products
+from metasim.numerics.tree import NODES, cross_products
 from metasim.numerics.variances import (
     GROUP,
     PARAMETER,
@@ -28,6 +28,8 @@ from metasim.numerics.variances import (
     place,
 )
 
+ENOUGH = 1e-7  # the step after one with this gain would gain about its square
+
 
 class Problem(NamedTuple):
     columns: np.ndarray
@@ -38,6 +40,13 @@ class Problem(NamedTuple):
     groups: np.ndarray  # each row's residual group, or empty. With groups, tier 0 is the rows, and column 0 is 1
     restricted: bool
     freedom: float  # v above; 0 where the residual variance is known
+
+
+@helper
+def with_rows(problem: Problem, columns: np.ndarray, raw: np.ndarray) -> Problem:
+    return Problem(
+        columns, raw, problem.tiers, problem.cuts, problem.blocks, problem.groups, problem.restricted, problem.freedom
+    )
 
 
 @kernel
@@ -55,7 +64,7 @@ def evaluate(problem: Problem, values: np.ndarray) -> tuple[float, Elimination]:
             for c in range(len(weighted)):
                 weighted[c, i] *= scales[problem.groups[i]]
         raw = cross_products(weighted, tiers, problem.cuts, np.empty((0, 0)))
-    done = eliminate(raw, tiers, problem.cuts, covariance_factor(values, blocks, tiers[:, FIRST].copy()), 1.0)
+    done = eliminate(raw, tiers, problem.cuts, covariance_factor(values, blocks, tiers), 1.0)
     deviance += done.log_determinant
     last = len(done.root) - 1
     for a in range(last):
@@ -93,8 +102,8 @@ def differentiate(problem: Problem, done: Elimination) -> tuple[np.ndarray, np.n
 
 
 @kernel
-def descend(problem: Problem, values: np.ndarray) -> tuple[int, float, np.ndarray, Elimination]:
-    """Newton's method from `values` to the nearest minimum."""
+def descend(problem: Problem, values: np.ndarray, enough: float) -> tuple[int, float, np.ndarray, Elimination]:
+    """Newton's method from `values` to the nearest minimum. It ends with a full step that gains less than `enough`."""
     deviance, done = evaluate(problem, values)
     if deviance == np.inf:
         return NOT_FINITE, deviance, values, done
@@ -126,9 +135,21 @@ def descend(problem: Problem, values: np.ndarray) -> tuple[int, float, np.ndarra
         landed = False  # on the boundary, from where another way may lead down
         for k in range(len(step)):
             landed |= step[k] == here.lowest[k] < 0
-        if gain < (1e-7 if convex and length == 1 else 1e-10) and not landed:
+        if gain < (enough if convex and length == 1 else 1e-10) and not landed:
             return CONVERGED, deviance, values, done
     return NOT_CONVERGED, deviance, values, done
+
+
+@kernel
+def few_and_unequal(tiers: np.ndarray, cuts: np.ndarray) -> bool:
+    """Whether some tier has up to ten nodes, of very different sizes."""
+    for t in range(len(tiers) - 1):
+        least, most = cuts[0, t, tiers[t, NODES]], 0
+        for h in range(tiers[t, NODES] if tiers[t, NODES] <= 10 else 0):
+            least, most = min(least, cuts[0, t, h + 1] - cuts[0, t, h]), max(most, cuts[0, t, h + 1] - cuts[0, t, h])
+        if most > 4 * least:
+            return True
+    return False
 
 
 @kernel

@@ -183,9 +183,11 @@ def tabulate(
         table[0, i], table[1, i] = v[rows[i]], y[rows[i]]
         for a in range(size):
             table[2 + a, i] = x[a, rows[i]]
-    p, kept, basis, _, upper, _ = condition(table[2:])
-    fit = np.zeros(size)
+    mapping, _, present, _, _, upper = condition(table[2:], False)
+    p, basis, fit = len(upper), np.zeros((size, size)), np.zeros(size)
     for a in range(p):
+        for j in range(size):
+            basis[a, j] = mapping[j, a]
         for b in range(a):
             for i in range(k):
                 table[2 + a, i] -= upper[b, a] * table[2 + b, i]
@@ -198,13 +200,9 @@ def tabulate(
             fit[a] += table[2 + a, i] * table[1, i]
         for i in range(k):
             table[1, i] -= fit[a] * table[2 + a, i]
-    at = 0
     for j in range(size):
-        if at < p and kept[at] == j:
-            at += 1
-        else:
-            for a in range(size):
-                basis[a, j] = np.nan
+        for a in range(0 if present[j] else size):
+            basis[a, j] = np.nan
     return table[: p + 2], basis, fit
 
 

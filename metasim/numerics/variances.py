@@ -16,6 +16,7 @@ import numpy as np
 
 from metasim.numerics.dense import cholesky, diagonalise, dot, solve_transposed, solve_upper
 from metasim.numerics.jit import helper, kernel, leaf
+from metasim.numerics.tree import FIRST
 
 PARAMETER, SIZE, TIER, COLUMN, COPIES, GROUP = range(6)
 RUNAWAY = 1e12
@@ -38,14 +39,19 @@ def place(i: int, j: int) -> int:
     return i * (i + 1) // 2 + j if i >= j else j * (j + 1) // 2 + i
 
 
+@leaf
+def widest(blocks: np.ndarray) -> int:
+    size = 0
+    for b in range(len(blocks)):
+        size = max(size, blocks[b, SIZE])
+    return size
+
+
 @kernel
 def spectrum(values: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvectors and eigenvalues of every block. Those that rounding cannot tell from zero are zero."""
-    widest = 0
-    for b in range(len(blocks)):
-        widest = max(widest, blocks[b, SIZE])
-    vectors, roots = np.zeros((len(blocks), widest, widest)), np.zeros((len(blocks), widest))
-    matrix = np.empty((widest, widest))
+    most = widest(blocks)
+    vectors, roots, matrix = np.zeros((len(blocks), most, most)), np.zeros((len(blocks), most)), np.empty((most, most))
     for b in range(len(blocks)):
         size = blocks[b, SIZE]
         for i in range(size):
@@ -61,15 +67,15 @@ def spectrum(values: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 @helper
-def covariance_factor(values: np.ndarray, blocks: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """L with LL' = G, over all the random-effect columns. `firsts` holds each tier's first column."""
+def covariance_factor(values: np.ndarray, blocks: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+    """L with LL' = G, over all the random-effect columns."""
     vectors, roots = spectrum(values, blocks)
-    factor = np.zeros((firsts[-1], firsts[-1]))
+    factor = np.zeros((tiers[-1, FIRST], tiers[-1, FIRST]))
     for b in range(len(blocks)):
         if blocks[b, GROUP] < 0:
             size = blocks[b, SIZE]
             for copy in range(blocks[b, COPIES]):
-                first = firsts[blocks[b, TIER]] + blocks[b, COLUMN] + copy * size
+                first = tiers[blocks[b, TIER], FIRST] + blocks[b, COLUMN] + copy * size
                 for i in range(size):
                     for j in range(size):
                         factor[first + i, first + j] = vectors[b, i, j] * np.sqrt(roots[b, j])

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from metasim.estimators.regression.model import Solution
+from metasim.estimators.regression.model import NOTHING, Solution
 from metasim.expressions.syntax import label_of
 from metasim.formula.design import Layout
 from metasim.formula.frame import INTERCEPT
+from metasim.formula.nesting import Block
 from metasim.numerics.tree import FIRST, NODES
 from metasim.numerics.variances import GROUP, SIZE, spectrum
 
@@ -35,13 +36,21 @@ def is_singular(solution: Solution) -> bool:
     return any(roots[b, size - 1] <= 0 for b, size in enumerate(table[:, SIZE].tolist()))
 
 
+def _effects(layout: Layout, bases: np.ndarray) -> list[tuple[list[int], Block, np.ndarray]]:
+    """The row of the table, the block and the basis of each set of random effects."""
+    rows = [(row, basis) for row, basis in zip(layout.nesting.table.tolist(), bases, strict=True) if row[GROUP] < 0]
+    return [
+        (row, block, basis[: row[SIZE], : row[SIZE]])
+        for (row, basis), block in zip(rows, layout.nesting.blocks, strict=True)
+    ]
+
+
 def components(
-    layout: Layout, values: np.ndarray, bases: list[np.ndarray], scale: float, has_scale: bool
+    layout: Layout, values: np.ndarray, bases: np.ndarray, scale: float, has_scale: bool
 ) -> dict[str, float]:
-    rows = [row for row in layout.nesting.table.tolist() if row[GROUP] < 0]
     named, intercepts = {}, {}
     with np.errstate(invalid="ignore", divide="ignore"):
-        for (first, size, *_), block, basis in zip(rows, layout.nesting.blocks, bases, strict=True):
+        for (first, size, *_), block, basis in _effects(layout, bases):
             matrix = scale * basis.T @ symmetric(values[first:], size) @ basis
             for i, name in enumerate(block.names if block.group else ()):
                 named[f"var({block.group})" if name == INTERCEPT else f"var({block.group}, {name})"] = matrix[i, i]
@@ -65,9 +74,9 @@ def components(
 
 
 def component_names(layout: Layout, has_scale: bool) -> list[str]:
-    blocks = layout.nesting.blocks
-    count = len(layout.residual_levels) + sum(len(block.names) ** 2 for block in blocks)
-    return list(components(layout, np.ones(count), [np.eye(len(block.names)) for block in blocks], 1.0, has_scale))
+    sizes = layout.nesting.table[:, SIZE]
+    bases = np.ones((len(sizes), sizes.max(initial=0), sizes.max(initial=0)))
+    return list(components(layout, np.ones(sizes @ sizes), bases, 1.0, has_scale))
 
 
 class Components:
@@ -79,7 +88,7 @@ class Components:
 
     def _at(self, point: np.ndarray) -> dict[str, float]:
         solution = self._solution
-        bases = solution.random.bases if solution.random else []
+        bases = solution.random.bases if solution.random else NOTHING
         return components(solution.model.design.layout, point[:-1], bases, np.exp(point[-1]), self._has_scale)
 
     @cached_property
@@ -106,10 +115,8 @@ def blups(solution: Solution) -> list[tuple[str, str, str, float]]:
     assert solution.random is not None
     design = solution.model.design
     effects, tiers, cuts = solution.random.effects()
-    frame, nesting = design.layout.frame, design.layout.nesting
-    rows = [row for row in nesting.table.tolist() if row[GROUP] < 0]
-    found = []
-    for (_, size, tier, column, _, _), block, basis in zip(rows, nesting.blocks, solution.random.bases, strict=True):
+    frame, found = design.layout.frame, []
+    for (_, size, tier, column, _, _), block, basis in _effects(design.layout, solution.random.bases):
         examples = np.unique(frame.groups(block.variables)[design.rows], return_index=True)[1]
         nodes = np.searchsorted(cuts[0, tier, : tiers[tier, NODES] + 1], examples, side="right") - 1
         for row, node in zip(design.rows[examples], nodes, strict=True):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from metasim.errors import FitError
-from metasim.estimators.regression.model import NO_THRESHOLDS, Model, Solution, prepare
+from metasim.estimators.regression.model import NOTHING, Model, Solution, prepare
 from metasim.expressions.scope import codes_of
 from metasim.formula.design import Design
 from metasim.numerics import families
@@ -15,7 +15,7 @@ from metasim.numerics.status import SEPARATED, failure, require
 
 def least_squares(design: Design) -> Solution:
     model = prepare(design)
-    root, n = np.ascontiguousarray(model.upper), design.n_observations
+    root, n = model.upper, design.n_observations
     squares = float(root[-1, -1]) ** 2
     loglik = -n / 2 * (np.log(2 * np.pi * squares / n) + 1)
     return Solution(model, fixed_effects(root), root, squares / (n - model.rank), loglik)
@@ -33,14 +33,13 @@ def log_constant(outcome: Outcome) -> float:
 
 def _first_guess(model: Model) -> tuple[Outcome, np.ndarray, np.ndarray]:
     design = model.design
-    y = design.columns[-1].astype(float)
+    y = np.array(design.columns[-1], float)
     offset = np.zeros(len(y)) if design.offset is None else design.offset
-    copies = np.empty(0) if design.weights is None else design.weights
-    if design.trials is not None:
-        guess = np.log((y + 0.5) / (design.trials - y + 0.5))
-        return Outcome(families.BINOMIAL, y, design.trials, offset, copies), guess - offset, NO_THRESHOLDS
-    if design.layout.family == "poisson":
-        return Outcome(families.POISSON, y, y, offset, copies), np.log(y + 0.1) - offset, NO_THRESHOLDS
+    copies = NOTHING if design.weights is None else design.weights
+    if design.layout.family != "ordinal":
+        family, trials = (families.POISSON, y) if design.trials is None else (families.BINOMIAL, design.trials)
+        outcome = Outcome(family, y, trials, offset, copies)
+        return outcome, families.first_guess(outcome), NOTHING
     categories, codes = codes_of(y)
     if len(categories) < 2:
         raise failure(SEPARATED)
@@ -55,24 +54,29 @@ def _report_cuts(model: Model, found: int) -> None:
     slopes = np.pad(model.mapping[1:], ((0, 0), (0, found - 1)))
     cuts = np.hstack([np.tile(-model.mapping[0], (expected, 1)), np.eye(expected, found - 1, -1)])
     model.mapping = np.vstack([slopes, cuts])
+    model.shift = np.zeros(len(model.mapping))
     model.present = np.append(model.present[1:], np.full(expected, found == expected and model.present[0]))
     if model.infinite is not None:
         model.infinite = np.append(model.infinite[1:], np.full(expected, model.infinite[0]))
 
 
-def generalised(design: Design, estimate_scale: bool = False) -> Solution:
+def generalised(design: Design, estimate_scale: bool = False, as_start: bool = False) -> Solution:
     """Under separation some rows are predicted ever better while the rest settle. The limit is the fit of the rest, and
-    the coefficients that those rows do not determine are infinite (Albert and Anderson 1984, Biometrika 71:1)."""
+    the coefficients that those rows do not determine are infinite (Albert and Anderson 1984, Biometrika 71:1).
+
+    `as_start` asks only for a rough answer, and no likelihood.
+    """
     model = prepare(design)
     aliased = ~model.present
     for _ in range(len(aliased) + 1):
         model.outcome, guess, thresholds = _first_guess(model)
-        status, parameters, root, loglik, moves = fisher_scoring(model.outcome, model.x, guess, thresholds)
+        status, parameters, root, loglik, predictor, before = fisher_scoring(
+            model.outcome, model.x, guess, thresholds, families.ROUGH if as_start else 1e-6
+        )
         if status != SEPARATED:
             break
-        predictor = parameters[: model.rank] @ model.x
         certain = row_terms(model.outcome, predictor, parameters[model.rank :])[0] > -1e-4
-        settled = ~(certain & (moves > 1e-3))
+        settled = ~(certain & (np.abs(predictor - before) > 1e-3))
         if settled.all() or not settled.any():
             break
         model = prepare(model.design.subset(settled), aliased)
@@ -80,13 +84,18 @@ def generalised(design: Design, estimate_scale: bool = False) -> Solution:
         model.present &= ~model.infinite
     require(status)
     assert model.outcome is not None
-    predictor, scale = parameters[: model.rank] @ model.x, 1.0
+    scale = 1.0
     if estimate_scale:
-        _, score, weight, _ = row_terms(model.outcome, predictor, NO_THRESHOLDS)
+        _, score, weight, _ = row_terms(model.outcome, predictor, NOTHING)
         freedom = design.n_observations - np.count_nonzero(~aliased)
         if freedom < 1:
             raise FitError("not_estimable", "no degrees of freedom are left for the scale")
         scale = float(np.sum(score**2 / np.maximum(weight, 1e-300)) / freedom)
     return Solution(
-        model, parameters, root, scale, None if estimate_scale else loglik + log_constant(model.outcome), predictor
+        model,
+        parameters,
+        root,
+        scale,
+        None if estimate_scale or as_start else loglik + log_constant(model.outcome),
+        predictor,
     )

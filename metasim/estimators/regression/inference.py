@@ -43,16 +43,18 @@ class RegressionFit(Fit):
         self._options, self._design, self._rule, self._test = options, design, df, test
         self._solution = solution = options.solve(design)
         model, names = solution.model, design.layout.coefficients
-        self._places = np.flatnonzero(model.present)
-        half = solution.half[self._places]
-        middle = self._working.inflation() if df == "kenward_roger" else None
+        self._places = places = model.present.nonzero()[0]
+        estimates, self._half, covariance = solution.reported()
+        if df == "kenward_roger":
+            covariance = solution.scale * self._half @ self._working.inflation() @ self._half.T
+        whole = len(places) == len(names)
         statistics: dict[str, float] = {"n": design.n_observations} | (
             {} if solution.rho is None else {"rho": solution.rho}
         )
         super().__init__(
-            [names[at] for at in self._places],
-            solution.estimates[self._places],
-            solution.scale * (half if middle is None else half @ middle) @ half.T,
+            names if whole else [names[at] for at in places],
+            estimates if whole else estimates[places],
+            covariance if whole else covariance[places][:, places],
             singular=is_singular(solution),
             statistics=statistics if solution.loglik is None else {"loglik": solution.loglik, **statistics},
         )
@@ -101,7 +103,7 @@ class RegressionFit(Fit):
         if self._rule == "containment":
             terms = dict(zip(layout.names, layout.terms, strict=True))
             return min(self._containment.freedom(terms.get(name, ())) for name in weights)
-        whitened = self._vector(weights) @ self._solution.half
+        whitened = self._vector(weights) @ self._half
         return (self._working.satterthwaite if self._rule == "satterthwaite" else self._working.kenward_roger)(whitened)
 
     def contrast(self, weights: Mapping[str, Any], constant: float = 0.0) -> Estimate:

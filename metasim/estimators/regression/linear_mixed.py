@@ -3,19 +3,20 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from metasim.estimators.regression.autocorrelation import Autocorrelation
-from metasim.estimators.regression.model import NO_GROUPS, Solution, prepare
+from metasim.estimators.regression.model import NO_GROUPS, NOTHING, Solution, prepare
 from metasim.formula.design import Design
+from metasim.numerics.codes import gaps
+from metasim.numerics.conditioning import standardise
 from metasim.numerics.derivatives import Slopes, curvatures
 from metasim.numerics.elimination import Elimination, fixed_effects, random_effects
-from metasim.numerics.linear_mixed import Problem, descend, differentiate, rival_start
+from metasim.numerics.linear_mixed import ENOUGH, Problem, descend, differentiate, few_and_unequal, rival_start
+from metasim.numerics.serial_correlation import Series, correlation_step, decorrelated
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, failure, require
-from metasim.numerics.tree import NODES, cross_products
+from metasim.numerics.tree import cross_products
 from metasim.numerics.variances import GROUP, chart, identity
 
 
@@ -34,7 +35,7 @@ class WorkingModel:
     problem: Problem
     values: np.ndarray
     done: Elimination
-    bases: list[np.ndarray]
+    bases: np.ndarray
     row_cuts: np.ndarray
 
     @property
@@ -105,62 +106,61 @@ class WorkingModel:
         return np.eye(len(second)) + second + second.T - 2 * products
 
 
-def _few_and_unequal(problem: Problem) -> bool:
-    for tier, nodes in enumerate(problem.tiers[:-1, NODES].tolist()):
-        if 1 < nodes <= 10:
-            sizes = [high - low for low, high in pairwise(problem.cuts[0, tier, : nodes + 1].tolist())]
-            if max(sizes) > 4 * min(sizes):
-                return True
-    return False
-
-
 def minimise(problem: Problem) -> tuple[float, np.ndarray, Elimination]:
     """The likelihood can have several maxima. Every fit probes for a better one; with few groups of very unequal size,
     where that is not enough, it also starts anew from each variance alone."""
     start = identity(problem.blocks)
-    status, deviance, values, done = descend(problem, start)
+    status, deviance, values, done = descend(problem, start, ENOUGH)
     require(status)
-    several = len(start) > 1 and _few_and_unequal(problem)
+    several = len(start) > 1 and few_and_unequal(problem.tiers, problem.cuts)
     variances: Any = np.flatnonzero(start)[np.count_nonzero(problem.blocks[:, GROUP] >= 0) :] if several else []
     for variance in variances:
         start[variances], start[variance] = 0, 100
-        rival = descend(problem, start.copy())
+        rival = descend(problem, start.copy(), ENOUGH)
         if rival[0] == CONVERGED and rival[1] < deviance - 1e-6:
             _, deviance, values, done = rival
     for _ in range(2 * len(problem.blocks)):
         start = rival_start(problem, values, deviance)
-        if not len(start) or (rival := descend(problem, start))[0] != CONVERGED:
+        if not len(start) or (rival := descend(problem, start, ENOUGH))[0] != CONVERGED:
             break
         _, deviance, values, done = rival
     return deviance, values, done
 
 
+def series_of(design: Design) -> Series | None:
+    if design.subjects is None or design.times is None:
+        return None
+    return Series(
+        gaps(design.subjects, design.times, design.heads)[1], NOTHING if design.weights is None else design.weights
+    )
+
+
 def _with_autocorrelation(
-    problem: Problem, serial: Autocorrelation, values: np.ndarray
-) -> tuple[Problem, float, np.ndarray, Elimination]:
+    problem: Problem, series: Series, values: np.ndarray
+) -> tuple[Problem, float, np.ndarray, Elimination, float]:
+    z = 0.0
     for _ in range(100):
-        moved = serial.step(problem, values)
-        independent, added = serial.applied(problem)
+        status, step = correlation_step(problem, series, z, values)
+        require(status)
+        z += step
+        independent, added = decorrelated(problem, series, math.tanh(z))
         deviance, values, done = minimise(independent)
-        if moved < 1e-6:
-            return independent, deviance + added, values, done
+        if abs(step) < 1e-6:
+            return independent, deviance + added, values, done, math.tanh(z)
     raise failure(NOT_CONVERGED)
 
 
 def linear_mixed(design: Design, restricted: bool) -> Solution:
-    model = prepare(design)
+    model, table, rho = prepare(design), design.layout.nesting.table, None
     tiers, cuts = model.tree(model.rank + 1)
-    bases = model.standardise(tiers)
+    bases = standardise(model.columns, tiers, table, 1.0)
     freedom = float(design.n_observations - model.rank * restricted)
     groups = NO_GROUPS if design.residual_groups is None else design.residual_groups
     raw = cross_products(model.columns, tiers, cuts, model.gram)
-    problem = Problem(model.columns, raw, tiers, cuts, design.layout.nesting.table, groups, restricted, freedom)
+    problem = Problem(model.columns, raw, tiers, cuts, table, groups, restricted, freedom)
     deviance, values, done = minimise(problem)
-    serial = None if design.subjects is None else Autocorrelation(model, tiers)
-    if serial:
-        problem, deviance, values, done = _with_autocorrelation(problem, serial, values)
+    if series := series_of(design):
+        problem, deviance, values, done, rho = _with_autocorrelation(problem, series, values)
     working = WorkingModel(problem, values, done, bases, cuts)
     loglik = -(deviance + freedom * (1 + math.log(2 * math.pi / freedom))) / 2
-    return Solution(
-        model, fixed_effects(done.root), done.root, working.scale, loglik, None, working, serial.rho if serial else None
-    )
+    return Solution(model, fixed_effects(done.root), done.root, working.scale, loglik, None, working, rho)

@@ -1,18 +1,17 @@
 """Maximising the Laplace or quadrature likelihood over the fixed effects and the variances together."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from metasim.errors import FitError
 from metasim.estimators.regression.components import symmetric
 from metasim.estimators.regression.fixed_effects import log_constant
 from metasim.estimators.regression.integrals import Laplace, Quadrature
 from metasim.estimators.regression.model import Model, Solution
-from metasim.estimators.regression.pseudo_likelihood import RUNAWAY_SD, Linearisation
-from metasim.numerics.status import NOT_CONVERGED, NOT_FINITE, RUNAWAY_VARIANCE, failure
+from metasim.estimators.regression.pseudo_likelihood import after_rounds
+from metasim.numerics.pseudo_likelihood import RUNAWAY_SD
+from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, RUNAWAY_VARIANCE, failure, require
 
 _ZERO = 1e-6  # a standardised variance that the search cannot tell from zero
 
@@ -41,7 +40,7 @@ class Maximum:
     objective: Laplace
     point: np.ndarray
     values: np.ndarray
-    bases: list[np.ndarray]
+    bases: np.ndarray
     covariance: np.ndarray  # of the point
 
     def spread(self) -> np.ndarray:
@@ -97,11 +96,14 @@ def marginal_likelihood(start: Solution, points: int) -> Solution:
     """A few rounds of PQL give the start. No bound is set on the Cholesky factors, so the search passes through zero
     variance and stops there only if it is a minimum, which the Hessian confirms."""
     model, size = start.model, len(start.parameters)
-    rounds = Linearisation(start, marginal=False, restricted=False, estimate_scale=False)
-    rough = rounds.step()[0]
-    with suppress(FitError):
-        for _ in range(3):
-            rough = rounds.step()[0]
+    columns = model.columns.copy()
+    status, rough = after_rounds(start, 4)
+    if status not in (CONVERGED, NOT_CONVERGED):
+        model.columns = columns
+        status, rough = after_rounds(start, 1)
+        require(CONVERGED if status == NOT_CONVERGED else status)
+    rounds = rough.random
+    assert rounds is not None
     objective = integral(model, len(start.thresholds), points)
     table = objective.table
     factors = _lower(np.linalg.cholesky(u * np.maximum(roots, 0.3) @ u.T) for roots, u in _blocks(table, rounds.values))

@@ -137,7 +137,7 @@ class MixedRegression(Regression):
             return super().solve(design)
         if self.family == "gaussian":
             return linear_mixed(design, self.fitter == "reml" and not unrestricted)
-        start = generalised(design)
+        start = generalised(design, as_start=True)
         if self.fitter in _PSEUDO_FITS:
             return pseudo_likelihood(
                 start, self.fitter == "mql", self.restricted is not False, self.scale == "estimated"

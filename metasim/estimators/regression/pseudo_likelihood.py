@@ -1,99 +1,48 @@
-"""Penalised and marginal quasi-likelihood: the linear mixed model, fitted again and again to working responses.
-
-Breslow and Clayton (1993), JASA 88:9; Wolfinger and O'Connell (1993), J Stat Comput Simul 48:233.
-"""
-
-import numpy as np
+"""Penalised and marginal quasi-likelihood, from the fit without random effects."""
 
 from metasim.errors import FitError
-from metasim.estimators.regression.autocorrelation import Autocorrelation
-from metasim.estimators.regression.linear_mixed import WorkingModel
-from metasim.estimators.regression.model import NO_GRAM, NO_GROUPS, Solution
-from metasim.numerics.elimination import add_random_part, fixed_effects, random_effects
-from metasim.numerics.families import BINOMIAL, ORDINAL, linear_predictor, row_terms, working_rows
-from metasim.numerics.linear_mixed import Problem, descend
-from metasim.numerics.status import NOT_CONVERGED, RUNAWAY_VARIANCE, failure, require
-from metasim.numerics.tree import NODES, cross_products
-from metasim.numerics.variances import identity
+from metasim.estimators.regression.linear_mixed import WorkingModel, series_of
+from metasim.estimators.regression.model import NO_GROUPS, NOTHING, Solution
+from metasim.numerics.conditioning import standardise
+from metasim.numerics.elimination import fixed_effects
+from metasim.numerics.families import BINOMIAL, ORDINAL
+from metasim.numerics.linear_mixed import Problem
+from metasim.numerics.pseudo_likelihood import all_or_none, linearise, mean_weight
+from metasim.numerics.status import RUNAWAY_VARIANCE, failure, require
+from metasim.numerics.tree import NODES
 
-_TOLERANCE = 1e-6  # on the linear predictor
 _ROUNDS = 300
-_LONGEST_MOVE = 4.0
-RUNAWAY_SD = 30.0  # of a random effect on the link scale, where every group is as good as certain
 
 
-class Linearisation:
-    """The rounds of a fit, from the fit without random effects."""
-
-    def __init__(self, start: Solution, marginal: bool, restricted: bool, estimate_scale: bool) -> None:
-        self.model = model = start.model
-        assert model.outcome is not None and start.predictor is not None
-        self.outcome, self.marginal, self.restricted = model.outcome, marginal, restricted
-        self.predictor, self.thresholds = start.predictor, start.thresholds
-        size = len(start.parameters)
-        copies = len(self.thresholds) + 2 if self.outcome.family == ORDINAL else 1
-        self.tiers, self.cuts = model.tree(size + 1, copies)
-        self.row_cuts = self.cuts if copies == 1 else model.tree(size + 1)[1]
-        if self.outcome.family == BINOMIAL and self._groups_decide():
-            raise failure(RUNAWAY_VARIANCE)
-        weight = float(row_terms(self.outcome, self.predictor, self.thresholds)[2].mean())
-        self.bases = model.standardise(self.tiers, weight)
-        self.freedom = float(model.design.n_observations - size * restricted) if estimate_scale else 0.0
-        if estimate_scale and model.design.n_observations <= size:
-            raise FitError("not_estimable", "no degrees of freedom are left for the scale")
-        self.serial = None if model.design.subjects is None else Autocorrelation(model, self.tiers)
-        self.values = identity(model.design.layout.nesting.table)
-
-    def _groups_decide(self) -> bool:
-        """Whether the innermost groups have intercepts, and each has only events or none. Their variance is then
-        infinite."""
-        starts, trials = self.row_cuts[0, 0, : self.tiers[0, NODES]], self.outcome.trials
-        events = np.add.reduceat(self.outcome.y, starts)
-        pure = ((events == 0) | (events == np.add.reduceat(trials, starts))).all()
-        total = trials @ self.outcome.copies if len(self.outcome.copies) else trials.sum()
-        return bool(pure and total >= 2 * len(starts) and () in self.model.design.layout.nesting.blocks[0].terms)
-
-    def step(self, share: float = 1.0) -> tuple[Solution, float]:
-        """One round, and how far it would move the predictor."""
-        model, tiers, cuts = self.model, self.tiers, self.cuts
-        rows = working_rows(self.outcome, model.predictors, self.predictor, self.thresholds)
-        raw = np.empty(0) if self.serial else cross_products(rows, tiers, cuts, NO_GRAM)
-        problem = Problem(
-            rows, raw, tiers, cuts, model.design.layout.nesting.table, NO_GROUPS, self.restricted, self.freedom
-        )
-        distance, rho = 0.0, None
-        if self.serial:
-            distance = self.serial.step(problem, self.values)
-            problem, rho = self.serial.applied(problem)[0], self.serial.rho
-        status, _, self.values, done = descend(problem, self.values)
-        require(status)
-        parameters = fixed_effects(done.root)
-        working = WorkingModel(problem, self.values, done, self.bases, self.row_cuts)
-        solution = Solution(model, parameters, done.root, working.scale, None, self.predictor, working, rho)
-        target = linear_predictor(model.x, parameters)
-        if not self.marginal:
-            effects = random_effects(done, parameters, tiers, cuts)
-            add_random_part(target, 1.0, model.columns, effects, 0, tiers, self.row_cuts[0])
-        change = target - self.predictor
-        distance = max(distance, float(np.abs(change).max()))
-        if len(self.thresholds):
-            distance = max(distance, float(np.abs(solution.thresholds - self.thresholds).max()))
-        share = min(share, _LONGEST_MOVE / max(distance, _TOLERANCE))
-        self.predictor = self.predictor + share * change
-        self.thresholds = self.thresholds + share * (solution.thresholds - self.thresholds)
-        return solution, distance
+def after_rounds(
+    start: Solution, rounds: int, marginal: bool = False, restricted: bool = False, estimate_scale: bool = False
+) -> tuple[int, Solution]:
+    """The status and the solution after so many rounds at most. The model's random effects are left standardised."""
+    model, thresholds, size = start.model, start.thresholds, len(start.parameters)
+    outcome, design, nesting = model.outcome, model.design, model.design.layout.nesting
+    assert outcome is not None and start.predictor is not None
+    tiers, cuts = model.tree(size + 1, len(thresholds) + 2 if outcome.family == ORDINAL else 1)
+    row_cuts = model.tree(size + 1)[1] if outcome.family == ORDINAL else cuts
+    has_intercepts = outcome.family == BINOMIAL and () in nesting.blocks[0].terms
+    if has_intercepts and all_or_none(outcome, row_cuts[0, 0], tiers[0, NODES]):
+        raise failure(RUNAWAY_VARIANCE)
+    if estimate_scale and design.n_observations <= size:
+        raise FitError("not_estimable", "no degrees of freedom are left for the scale")
+    bases = standardise(model.columns, tiers, nesting.table, mean_weight(outcome, start.predictor, thresholds))
+    freedom = float(design.n_observations - size * restricted) if estimate_scale else 0.0
+    unweighted = Problem(model.predictors, NOTHING, tiers, cuts, nesting.table, NO_GROUPS, restricted, freedom)
+    series = series_of(design)
+    status, problem, values, done, predictor, rho = linearise(
+        outcome, unweighted, series, row_cuts, start.predictor, thresholds, marginal, rounds
+    )
+    working = WorkingModel(problem, values, done, bases, row_cuts)
+    parameters = fixed_effects(done.root)
+    return status, Solution(
+        model, parameters, done.root, working.scale, None, predictor, working, rho if series else None
+    )
 
 
 def pseudo_likelihood(start: Solution, marginal: bool, restricted: bool, estimate_scale: bool) -> Solution:
-    rounds = Linearisation(start, marginal, restricted, estimate_scale)
-    share, previous = 1.0, np.inf
-    for number in range(_ROUNDS):
-        solution, distance = rounds.step(share)
-        if distance < _TOLERANCE:
-            return solution
-        if np.abs(rounds.predictor - start.predictor).max() > 3 * RUNAWAY_SD:
-            raise failure(RUNAWAY_VARIANCE)
-        if number > 10 and distance > previous:  # it swings about its fixed point
-            share = max(share / 2, 0.25)
-        previous = distance
-    raise failure(NOT_CONVERGED)
+    status, solution = after_rounds(start, _ROUNDS, marginal, restricted, estimate_scale)
+    require(status)
+    return solution
