@@ -111,3 +111,12 @@ def test_streams_drawn_together_are_those_drawn_alone(count):
         np.testing.assert_array_equal(
             together.standard(method, bounds), np.concatenate([method(own, 2000) for own in alone])
         )
+
+
+@pytest.mark.parametrize("method", [np.random.Generator.standard_normal, np.random.Generator.random])
+def test_bulk_draws_are_numpys(method):
+    ours, bounds = streams(b"key", "data", [1, 2]), np.array([0, 100_000, 130_000])
+    theirs = [stream(b"key", "data", replicate) for replicate in (1, 2)]
+    for _ in range(2):
+        expected = [method(own, size) for own, size in zip(theirs, np.diff(bounds), strict=True)]
+        np.testing.assert_array_equal(ours.standard(method, bounds), np.concatenate(expected))

@@ -169,7 +169,7 @@ class Fit:
         coefficients, statistics = {}, {}
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             for name, part in parts.items():
-                step = 1e-6 * (np.abs(part.estimate) + 1e-2 * np.nan_to_num(part.se)) + 1e-300
+                step = 1e-5 * (np.abs(part.estimate) + 1e-2 * np.nan_to_num(part.se)) + 1e-300
                 above, below = (term.value({**values, name: part.estimate + side * step}) for side in (1, -1))
                 if name in self._index:
                     coefficients[name] = (above - below) / (2 * step)

@@ -5,10 +5,10 @@ from typing import Literal
 
 from pydantic import PositiveFloat
 
-from metasim.errors import FitError
 from metasim.estimators.fit import Fit
-from metasim.estimators.regression.inference import RegressionFit, conflicts_of_test, quantities
+from metasim.estimators.regression.inference import conflicts_of_test
 from metasim.estimators.regression.options import MixedRegression
+from metasim.estimators.regression.stratified import regression_fit, regression_quantities
 from metasim.generate.dataset import Dataset
 
 
@@ -31,13 +31,7 @@ class Mixed(MixedRegression):
         return found
 
     def quantities(self, data: Dataset) -> Collection[str]:
-        return quantities(self, self.design(data).layout)
+        return regression_quantities(self, data, self.test)
 
     def estimate(self, data: Dataset) -> Fit:
-        design = self.design(data)
-        for block in design.layout.nesting.blocks:
-            if block.n_groups < 2 and block.group:
-                raise FitError(
-                    "not_estimable", f"{block.group} has only one level, so its variance cannot be estimated"
-                )
-        return RegressionFit(self, design, self.df, self.test)
+        return regression_fit(self, data, self.df, self.test)

@@ -4,8 +4,9 @@ from collections.abc import Collection
 from typing import Literal
 
 from metasim.estimators.fit import Fit
-from metasim.estimators.regression.inference import RegressionFit, conflicts_of_test, quantities
+from metasim.estimators.regression.inference import conflicts_of_test
 from metasim.estimators.regression.options import Regression
+from metasim.estimators.regression.stratified import regression_fit, regression_quantities
 from metasim.generate.dataset import Dataset
 
 
@@ -17,7 +18,7 @@ class OneStage(Regression):
         return super().conflicts() + conflicts_of_test(self, self.test) + random
 
     def quantities(self, data: Dataset) -> Collection[str]:
-        return quantities(self, self.design(data).layout)
+        return regression_quantities(self, data, self.test)
 
     def estimate(self, data: Dataset) -> Fit:
-        return RegressionFit(self, self.design(data), "residual" if self.has_scale else "normal", self.test)
+        return regression_fit(self, data, "residual" if self.has_scale else "normal", self.test)

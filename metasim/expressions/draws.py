@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from metasim.errors import InputError
-from metasim.expressions.pointwise import Value, at, items, number
+from metasim.expressions.pointwise import Value, items, number, picked
 from metasim.expressions.scope import Scope, owners
 from metasim.expressions.syntax import label_of
 
@@ -84,7 +84,7 @@ def integer(scope: Scope, low: Value, high: Value) -> Value:
 
 
 def bernoulli(scope: Scope, p: Value) -> Value:
-    return (standard(scope, Generator.random) < probability("p", p)) * 1.0
+    return (standard(scope, Generator.random) < probability("p", p)).astype(float)
 
 
 def binomial(scope: Scope, n: Value, p: Value) -> Value:
@@ -136,11 +136,11 @@ def choice(scope: Scope, values: Value, probabilities: Value = None) -> Value:
     if len(shares) != n:
         raise InputError(f"there are {n} values but {len(shares)} probabilities")
     drawn = standard(scope, Generator.random)
-    position, reached = np.ones(scope.size), 0.0
+    index, reached = np.zeros(scope.size, np.min_scalar_type(n)), 0.0
     for share in shares[:-1]:
         reached = reached + share
-        position += drawn >= reached
-    return at(values, position)
+        index += drawn >= reached
+    return picked(values, index)
 
 
 def multinomial(scope: Scope, n: Value, probabilities: Value) -> Value:

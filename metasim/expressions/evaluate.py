@@ -9,7 +9,7 @@ from metasim.errors import InputError, unknown
 from metasim.expressions.correlated_binaries import binary_patterns, mvbinary
 from metasim.expressions.draws import DRAWS
 from metasim.expressions.grouped import SUMMARIES, WITHIN_PARENT, summarise
-from metasim.expressions.pointwise import PARAMETERS, POINTWISE, Value, is_true, number
+from metasim.expressions.pointwise import ARITHMETIC, PARAMETERS, POINTWISE, Value, is_true, number
 from metasim.expressions.scope import Scope
 from metasim.expressions.syntax import Call, Constant, Name, Node, functions_in, names_in
 
@@ -130,6 +130,10 @@ def _evaluate(node: Node, scope: Scope) -> Value:
     if node.function in SUMMARIES:
         return _summary(node, scope)
     arguments = [_evaluate(argument, scope) for argument in node.arguments]
+    if node.function in ARITHMETIC:
+        for operand, value in zip(node.arguments, arguments, strict=True):
+            if isinstance(operand, Call) and operand.function in ARITHMETIC and np.ndim(value) and value.dtype == float:
+                return ARITHMETIC[node.function](*map(number, arguments), out=value)  # nothing else holds that array
     if node.function in POINTWISE:
         return POINTWISE[node.function](*arguments)
     try:

@@ -110,25 +110,35 @@ def _extreme(function: Callable[..., Value]) -> Callable[..., Value]:
 
 def at(values: Value, position: Value) -> Value:
     """The item at a position that counts from 1. A missing position gives a missing item."""
-    values = items(values)
-    absent = np.isnan(number(position))
-    index = np.where(absent, 1.0, position) if absent.any() else np.asarray(position)
-    wrong = (index < 1) | (index > len(values)) | (index != np.floor(index))
+    values, position = items(values), np.asarray(number(position))
+    index = position.astype(np.intp)
+    if (index == position).all() and index.min(initial=1) >= 1 and index.max(initial=1) <= len(values):
+        return picked(values, index - 1)
+    absent = np.isnan(position)
+    wrong = ~absent & ((index != position) | (index < 1) | (index > len(values)))
     if wrong.any():
-        raise InputError(f"position {label_of(float(index[wrong][0]))} is not in a list of {len(values)}")
-    if index.ndim == 0 and not absent:
-        return values[int(index) - 1]
+        raise InputError(f"position {label_of(float(position[wrong][0]))} is not in a list of {len(values)}")
+    return _blanked(picked(values, np.where(absent, 0, index - 1)), absent)
+
+
+def _blanked(value: Value, absent: np.ndarray) -> Value:
+    if isinstance(value, tuple):
+        return tuple(_blanked(item, absent) for item in value)
+    return np.where(absent, "" if is_text(value) else np.nan, value)
+
+
+def picked(values: tuple[Value, ...], index: np.ndarray) -> Value:
+    """The item at an index that counts from 0."""
+    if index.ndim == 0:
+        return values[int(index)]
     if any(isinstance(value, tuple) for value in values):
         if len({len(items(value)) for value in values}) > 1:
             raise InputError("the lists to pick from differ in length")
-        return tuple(at(column, position) for column in zip(*values, strict=True))
+        return tuple(picked(column, index) for column in zip(*values, strict=True))
     _alike(*values)
-    index = index.astype(np.intp) - 1
     if any(np.ndim(value) for value in values):
-        picked = np.select([index == place for place in range(len(values))], values, values[0])
-    else:
-        picked = np.array(values)[index]
-    return np.where(absent, "" if is_text(picked) else np.nan, picked) if absent.any() else picked
+        return np.select([index == place for place in range(len(values))], values, values[0])
+    return np.array(values).take(index)
 
 
 def _where(test: Value, then: Value, otherwise: Value) -> Value:
@@ -163,12 +173,10 @@ def _power(base: Value, exponent: Value) -> Value:
     return np.square(base) if np.ndim(exponent) == 0 and exponent == 2 else np.power(base, exponent)
 
 
+ARITHMETIC: dict[str, np.ufunc] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 POINTWISE: dict[str, Callable[..., Value]] = {
     "[": _listed,
-    "+": _numeric(np.add),
-    "-": _numeric(np.subtract),
-    "*": _numeric(np.multiply),
-    "/": _numeric(np.divide),
+    **{symbol: _numeric(function) for symbol, function in ARITHMETIC.items()},
     "//": _numeric(np.floor_divide),
     "%": _numeric(np.mod),
     "^": _numeric(_power),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import SFC64, Generator
 
 _WORDS = 5  # SFC64's four, and the one that holds half of a draw for later
-_BULK_FROM = 30  # streams
+_BULK_FROM = 15_000  # draws, with a stream's turn counting as 500
 _local = threading.local()
 
 
@@ -43,7 +43,7 @@ class Streams:
 
     def standard(self, method: Callable[..., object], bounds: np.ndarray) -> np.ndarray:
         values = np.empty(bounds[-1])
-        if len(self) >= _BULK_FROM and method in (Generator.standard_normal, Generator.random):
+        if 500 * len(self) + len(values) >= _BULK_FROM and method in (Generator.standard_normal, Generator.random):
             from metasim.numerics.bulk_draws import fill
 
             generator, live = _shared()

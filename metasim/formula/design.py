@@ -34,6 +34,7 @@ class Layout:
     n_random: int
     n_categories: int
     residual_levels: tuple[str, ...]
+    n_strata: int = 0  # intercepts that have no columns here: see `strata`
 
     @cached_property
     def coefficients(self) -> tuple[str, ...]:
@@ -138,6 +139,17 @@ def build_design(
     """`serial` names the columns of subjects and of their times."""
     study, by = (column_variable(name) if name else None for name in (within, residual_by))
     frame = Frame(formula, data, [*([by] if by else []), *map(column_variable, serial or ())], study)
+    return design_of(frame, formula, family, by, study, serial)
+
+
+def design_of(
+    frame: Frame,
+    formula: Formula,
+    family: str,
+    by: Variable | None,
+    study: Variable | None,
+    serial: tuple[str, str] | None,
+) -> Design:
     y, trials = _response(frame, formula, family)
     offset = np.sum([frame.numbers(variable) for variable in formula.offsets], axis=0) if formula.offsets else None
     if family == "gaussian" and offset is not None:
@@ -160,7 +172,8 @@ def build_design(
         int(y.max()) + 1 if family == "ordinal" else 0,
         tuple(map(label_of, levels.tolist())),
     )
-    weights = data.weights if data.weights is None or frame.rows is None else data.weights[frame.rows]
+    weights = frame.data.weights
+    weights = weights if weights is None or frame.rows is None else weights[frame.rows]
     design = Design(layout, columns, nesting.heads, np.arange(frame.size), trials, offset, groups, weights)
     if nesting.order is not None:
         design = design._take(nesting.order, nesting.heads)

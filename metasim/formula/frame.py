@@ -55,7 +55,7 @@ class Frame:
                     study = codes_of(self.values[within])[1]
                     uncollected = (np.bincount(study, ~absent) == 0)[study]
                     filler = (
-                        0.0 if absent.all() or not self._is_factor(variable, values) else np.sort(values[~absent])[0]
+                        0.0 if absent.all() or not self.is_factor(variable, values) else np.sort(values[~absent])[0]
                     )
                     values, absent = np.where(uncollected, filler, values), absent & ~uncollected
                 if absent is not None:
@@ -70,7 +70,7 @@ class Frame:
         self._cache = data.cache if incomplete is None else {}
 
     @staticmethod
-    def _is_factor(variable: Variable, values: np.ndarray) -> bool:
+    def is_factor(variable: Variable, values: np.ndarray) -> bool:
         return variable.is_factor or is_text(values)
 
     def notes(self, aliased: Sequence[str] = ()) -> list[str]:
@@ -103,7 +103,7 @@ class Frame:
         for at, term in enumerate(terms):
             reduced = {}
             for variable in term:
-                if self._is_factor(variable, self.values[variable]):
+                if self.is_factor(variable, self.values[variable]):
                     rest = set(term) - {variable}
                     reduced[variable] = any(rest <= set(earlier) for earlier in terms[:at]) if rest else spanned
                     spanned = spanned or not rest

@@ -28,6 +28,7 @@ class Slopes(NamedTuple):
     sums: np.ndarray  # [parameter, buffer]: the products of `carried` over a parameter's entries, by ancestor
     traces: np.ndarray  # tr(V^-1 V_k)
     root: np.ndarray  # S_k
+    in_v: int  # the random-effect columns that count as part of V in the traces
 
 
 @helper
@@ -84,7 +85,9 @@ def _member_cuts(cuts: np.ndarray, tiers: np.ndarray, groups: np.ndarray, group:
 
 
 @helper
-def slopes(done: Elimination, tiers: np.ndarray, cuts: np.ndarray, blocks: np.ndarray, groups: np.ndarray) -> Slopes:
+def slopes(
+    done: Elimination, tiers: np.ndarray, cuts: np.ndarray, blocks: np.ndarray, groups: np.ndarray, in_v: int
+) -> Slopes:
     top = len(tiers) - 1
     carried, direct = done.raw.copy(), np.empty(len(done.raw))
     for at in range(len(done.reduced)):
@@ -104,14 +107,14 @@ def slopes(done: Elimination, tiers: np.ndarray, cuts: np.ndarray, blocks: np.nd
         for g in range(tiers[t, NODES]):
             if group < 0 or groups[g] == group:
                 traces[k] += products[c, tiers[t, FIRST] + d, g]
-        for b in range(tiers[t + 1, FIRST], tiers[top, FIRST]):
+        for b in range(tiers[t + 1, FIRST], in_v):
             traces[k] -= dot(left[b], right[b])
     for k in range(count):
         at_root = root_of(sums[k], tiers)
         for a in range(size):
             for b in range(size):
                 root[k, a, b] = at_root[a, b]
-    return Slopes(entries, carried, direct, sums, traces, root)
+    return Slopes(entries, carried, direct, sums, traces, root, in_v)
 
 
 @leaf
@@ -119,7 +122,7 @@ def _add_pair(
     left: np.ndarray,
     right: np.ndarray,
     low: int,
-    fixed: int,
+    in_v: int,
     sign: float,
     diagonal: np.ndarray,
     weight: float,
@@ -128,14 +131,14 @@ def _add_pair(
     """Add sign * left[a] . right[b] to a Q's diagonal, and to `full` where it has a weight. Returns the trace's
     share."""
     trace = 0.0
-    nodes = left.shape[1]
+    nodes, fixed = left.shape[1], len(left) - len(diagonal)
     for b in range(np.uint64(low), np.uint64(len(left))):
         total = 0.0
         for g in range(nodes):
             total += left[b, g] * right[b, g]
-        if np.int64(b) < fixed:
+        if np.int64(b) < in_v:
             trace -= 2 * sign * total
-        else:
+        elif np.int64(b) >= fixed:
             diagonal[np.int64(b) - fixed] += sign * total
     if weight != 0:
         for a in range(len(full)):
@@ -181,15 +184,15 @@ def curvatures(
                 if entries[e, 4] < 0 or other == k:
                     for h in range(tiers[s, NODES]):
                         trace += gathered[c, own + d, h]
-                    trace += _add_pair(gathered[c], others[d], above, fixed, 1.0, diagonal, weight, full)
+                    trace += _add_pair(gathered[c], others[d], above, first.in_v, 1.0, diagonal, weight, full)
                 if e == start or entries[e - 1, 0] != other:  # once for each pair of parameters
                     for u in range(s + 1, top):
                         mine, theirs = tier_of(first.sums[k], tiers, u), tier_of(first.sums[other], tiers, u)
                         for i in range(tiers[u, WIDTH]):
-                            for b in range(tiers[u, FIRST], tiers[u + 1, FIRST]):
+                            for b in range(tiers[u, FIRST], min(tiers[u + 1, FIRST], first.in_v)):
                                 trace += dot(mine[i, b], theirs[i, b])
                             trace += _add_pair(
-                                mine[i], theirs[i], tiers[u + 1, FIRST], fixed, -1.0, diagonal, weight, full
+                                mine[i], theirs[i], tiers[u + 1, FIRST], first.in_v, -1.0, diagonal, weight, full
                             )
                 traces[k, other] += trace
         for other in range(k):

@@ -21,7 +21,6 @@ import numpy as np
 from filelock import FileLock
 from llvmlite import binding
 from numba.core import cgutils, event, types
-from numba.core.imputils import impl_ret_borrowed
 from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
 from platformdirs import user_cache_path
@@ -137,7 +136,8 @@ def inlined(function: Function) -> Function:
 
 @intrinsic
 def view(_: Any, buffer: Any, start: Any, shape: Any) -> Any:
-    """For compiled code: `buffer` from `start`, in that shape. Unlike `reshape`, it checks nothing."""
+    """For compiled code: `buffer` from `start`, in that shape. Unlike `reshape` it checks nothing, and it holds no
+    reference: `buffer` must be an argument, or be used again after the view's last use."""
     kind = types.Array(types.float64, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -147,9 +147,9 @@ def view(_: Any, buffer: Any, start: Any, shape: Any) -> Any:
             strides.insert(0, builder.mul(strides[0], length))
         result, data = array(context, builder), builder.gep(source.data, [arguments[1]])
         context.populate_array(
-            result, data=data, shape=lengths, strides=strides, itemsize=source.itemsize, meminfo=source.meminfo
+            result, data=data, shape=lengths, strides=strides, itemsize=source.itemsize, meminfo=None
         )
-        return impl_ret_borrowed(context, builder, kind, result._getvalue())
+        return result._getvalue()
 
     return kind(buffer, start, shape), generate
 

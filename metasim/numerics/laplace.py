@@ -85,7 +85,7 @@ def variance_gradient(
     blocks: np.ndarray,
 ) -> np.ndarray:
     """tr(V^-1 V_k) + (pull - score)' V_k score, where `pull` carries the mode's effect on the log-determinant."""
-    first = slopes(done, tiers, cuts, blocks, np.empty(0, np.int64))
+    first = slopes(done, tiers, cuts, blocks, np.empty(0, np.int64), tiers[-1, FIRST])
     gradient = first.traces
     for e in range(len(first.entries)):
         t = first.entries[e, 1]

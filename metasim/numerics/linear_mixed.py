@@ -15,14 +15,16 @@ from metasim.numerics.derivatives import Slopes, curvatures, slopes
 from metasim.numerics.elimination import Elimination, eliminate
 from metasim.numerics.jit import helper, kernel
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, RUNAWAY_VARIANCE
-from metasim.numerics.tree import NODES, cross_products
+from metasim.numerics.tree import FIRST, NODES, cross_products, tier_of
 from metasim.numerics.variances import (
+    FLAT,
     GROUP,
     PARAMETER,
     RUNAWAY,
     SIZE,
     chart,
     covariance_factor,
+    has_flat_tier,
     move,
     newton_step,
     place,
@@ -66,6 +68,10 @@ def evaluate(problem: Problem, values: np.ndarray) -> tuple[float, Elimination]:
         raw = cross_products(weighted, tiers, problem.cuts, np.empty((0, 0)))
     done = eliminate(raw, tiers, problem.cuts, covariance_factor(values, blocks, tiers), 1.0)
     deviance += done.log_determinant
+    if has_flat_tier(blocks, tiers):  # its pivots belong to log|X'V^-1 X|
+        errors = tier_of(done.inverse, tiers, len(tiers) - 2)
+        for h in range(errors.shape[2]):
+            deviance += 2 * np.log((1.0 if problem.restricted else errors[0, 0, h]) / FLAT)
     last = len(done.root) - 1
     for a in range(last):
         if not done.root[a, a] > 0:
@@ -80,7 +86,8 @@ def evaluate(problem: Problem, values: np.ndarray) -> tuple[float, Elimination]:
 @kernel
 def differentiate(problem: Problem, done: Elimination) -> tuple[np.ndarray, np.ndarray, np.ndarray, Slopes]:
     """The deviance's gradient and Hessian, the Hessian's expectation at a known residual variance, and the slopes."""
-    first = slopes(done, problem.tiers, problem.cuts, problem.blocks, problem.groups)
+    in_v = problem.tiers[-1, FIRST] - (has_flat_tier(problem.blocks, problem.tiers) and not problem.restricted)
+    first = slopes(done, problem.tiers, problem.cuts, problem.blocks, problem.groups, in_v)
     count, last = len(first.traces), len(done.root) - 1
     gradient, hessian = first.traces.copy(), np.zeros((count, count))
     expected, diagonals, _ = curvatures(first, problem.tiers, problem.cuts, problem.groups, hessian)
@@ -101,14 +108,38 @@ def differentiate(problem: Problem, done: Elimination) -> tuple[np.ndarray, np.n
     return gradient, hessian, expected, first
 
 
+@helper
+def _leap(values: np.ndarray, blocks: np.ndarray, gradient: np.ndarray, first: Slopes, restricted: bool) -> np.ndarray:
+    """Variances far too small, raised by the ratio of their quadratic form to its expectation (Wood and Fasiolo 2017,
+    Biometrics 73:1071). Newton's method would take several steps to get as far. Empty if there are none."""
+    raised, far = values.copy(), False
+    for b in range(len(blocks)):
+        for i in range(blocks[b, SIZE] if blocks[b, GROUP] < 0 else 0):
+            k = blocks[b, PARAMETER] + place(i, i)
+            trace = first.traces[k]
+            for a in range(first.root.shape[1] - 1 if restricted else 0):
+                trace -= first.root[k, a, a]
+            if trace > 1e-6 * first.traces[k] and gradient[k] < 0:
+                growth = min(-gradient[k] / trace, 1e3)
+                raised[k] += (values[k] + 1) * growth
+                far |= growth > 2
+    return raised if far else raised[:0]
+
+
 @kernel
 def descend(problem: Problem, values: np.ndarray, enough: float) -> tuple[int, float, np.ndarray, Elimination]:
     """Newton's method from `values` to the nearest minimum. It ends with a full step that gains less than `enough`."""
     deviance, done = evaluate(problem, values)
     if deviance == np.inf:
         return NOT_FINITE, deviance, values, done
-    for _ in range(200):
-        gradient, hessian, _, _ = differentiate(problem, done)
+    for iteration in range(200):
+        gradient, hessian, _, first = differentiate(problem, done)
+        trial = _leap(values, problem.blocks, gradient, first, problem.restricted) if iteration == 0 else values[:0]
+        if len(trial):
+            value, attempt = evaluate(problem, trial)
+            if value < deviance:
+                deviance, values, done = value, trial, attempt
+                continue
         here = chart(values, problem.blocks, gradient, hessian)
         step, convex = newton_step(here)
         gain = -dot(here.gradient, step)

@@ -2,7 +2,8 @@
 
 The parameters are the lower triangles of the blocks, row by row, on the variance scale. A row of `blocks` holds a
 block's first PARAMETER, its SIZE, its TIER, its first COLUMN within that tier, the number of COPIES that share it
-(indicators of a crossed grouping), and the residual GROUP whose variance it is, or -1.
+(indicators of a crossed grouping), and the residual GROUP whose variance it is, or -1. An outermost tier
+that no block names is flat: it holds a fixed intercept for each node, as a random one whose variance knows no bound.
 
 A Cholesky parametrisation has a stationary point at zero variance for any data. Instead, each step is taken in a chart
 centred on the current value: G = U L diag(roots) L'U', with U its eigenvectors and L unit lower triangular. A root
@@ -20,6 +21,7 @@ from metasim.numerics.tree import FIRST
 
 PARAMETER, SIZE, TIER, COLUMN, COPIES, GROUP = range(6)
 RUNAWAY = 1e12
+FLAT = 2.0**60  # a flat tier's relative SD, beside which 1 is lost in rounding
 _KNEE = 0.8  # beyond this step a root grows exponentially, short of the pole at 1
 _LONGEST = 3.0
 
@@ -45,6 +47,11 @@ def widest(blocks: np.ndarray) -> int:
     for b in range(len(blocks)):
         size = max(size, blocks[b, SIZE])
     return size
+
+
+@leaf
+def has_flat_tier(blocks: np.ndarray, tiers: np.ndarray) -> bool:
+    return blocks[-1, TIER] < len(tiers) - 2
 
 
 @kernel
@@ -79,6 +86,8 @@ def covariance_factor(values: np.ndarray, blocks: np.ndarray, tiers: np.ndarray)
                 for i in range(size):
                     for j in range(size):
                         factor[first + i, first + j] = vectors[b, i, j] * np.sqrt(roots[b, j])
+    if has_flat_tier(blocks, tiers):
+        factor[-1, -1] = FLAT
     return factor
 
 

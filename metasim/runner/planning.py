@@ -23,7 +23,7 @@ from metasim.scenario.mistakes import Mistakes
 from metasim.scenario.model import Scenario
 from metasim.scenario.reading import read_scenario
 
-_BATCH_ROWS = 12_000  # so that a batch's columns stay in the processor's cache
+_BATCH_ROWS = 60_000  # so that a batch's columns stay in the processor's cache
 _LARGEST_BATCH = 500
 _TRIALS = 10  # data sets in which a rare level of a factor may turn up
 _EVERYTHING = Rule(Constant(1.0), ())

@@ -93,7 +93,7 @@ class Components:
 
     @cached_property
     def _slopes(self) -> dict[str, np.ndarray]:
-        steps = 1e-6 * np.append(np.abs(self._point[:-1]) + 1e-3, 1.0)
+        steps = 1e-5 * np.append(np.abs(self._point[:-1]) + 1e-3, 1.0)
         sides = [(self._at(self._point + step), self._at(self._point - step)) for step in np.diag(steps)]
         return {
             name: np.array([above[name] - below[name] for above, below in sides]) / (2 * steps) for name in self.values
@@ -104,7 +104,7 @@ class Components:
         model, random = self._solution.model, self._solution.random
         if self._solution.rho is not None:  # the information at hand takes rho to be known
             return np.nan
-        spread = random.spread() if random else np.array([[2 / (model.design.n_observations - model.rank)]])
+        spread = random.spread() if random else np.array([[2 / model.residual_df]])
         with np.errstate(invalid="ignore"):
             slope = np.sum([weight * self._slopes[name] for name, weight in weights.items()], axis=0)
             return float(np.maximum(slope @ spread @ slope, 0.0))

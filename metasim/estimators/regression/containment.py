@@ -49,7 +49,9 @@ class Containment:
     def _rank(self, count: int) -> int:
         """Of X with the first `count` random terms."""
         if count not in self._ranks:
-            chosen = np.zeros(self._model.design.layout.n_random)
+            layout = self._model.design.layout
+            chosen = np.zeros(layout.n_random)
+            chosen[-1] = layout.n_strata > 0
             chosen[[column for _, _, columns in self._terms[:count] for column in columns]] = 1
             self._ranks[count] = eliminate(self._raw, self._tiers, self._cuts, np.diag(chosen), 0.0).rank
         return self._ranks[count]

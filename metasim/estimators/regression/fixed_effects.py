@@ -18,7 +18,7 @@ def least_squares(design: Design) -> Solution:
     root, n = model.upper, design.n_observations
     squares = float(root[-1, -1]) ** 2
     loglik = -n / 2 * (np.log(2 * np.pi * squares / n) + 1)
-    return Solution(model, fixed_effects(root), root, squares / (n - model.rank), loglik)
+    return Solution(model, fixed_effects(root), root, squares / model.residual_df, loglik)
 
 
 def log_constant(outcome: Outcome) -> float:

@@ -41,6 +41,11 @@ def conflicts_of_test(options: Regression, test: str) -> list[tuple[str, str]]:
 class RegressionFit(Fit):
     def __init__(self, options: Regression, design: Design, df: str | float, test: str) -> None:
         self._options, self._design, self._rule, self._test = options, design, df, test
+        for block in design.layout.nesting.blocks:
+            if block.n_groups < 2 and block.group:
+                raise FitError(
+                    "not_estimable", f"{block.group} has only one level, so its variance cannot be estimated"
+                )
         self._solution = solution = options.solve(design)
         model, names = solution.model, design.layout.coefficients
         self._places = places = model.present.nonzero()[0]
@@ -99,7 +104,7 @@ class RegressionFit(Fit):
         if self._rule == "normal":
             return np.inf
         if self._rule == "residual":
-            return float(self._design.n_observations - model.rank - len(self._infinite))
+            return float(model.residual_df - len(self._infinite))
         if self._rule == "containment":
             terms = dict(zip(layout.names, layout.terms, strict=True))
             return min(self._containment.freedom(terms.get(name, ())) for name in weights)

@@ -154,7 +154,7 @@ def linear_mixed(design: Design, restricted: bool) -> Solution:
     model, table, rho = prepare(design), design.layout.nesting.table, None
     tiers, cuts = model.tree(model.rank + 1)
     bases = standardise(model.columns, tiers, table, 1.0)
-    freedom = float(design.n_observations - model.rank * restricted)
+    freedom = float(model.residual_df if restricted else design.n_observations)
     groups = NO_GROUPS if design.residual_groups is None else design.residual_groups
     raw = cross_products(model.columns, tiers, cuts, model.gram)
     problem = Problem(model.columns, raw, tiers, cuts, table, groups, restricted, freedom)

@@ -42,6 +42,10 @@ class Model:
         return self.columns.shape[1]
 
     @property
+    def residual_df(self) -> int:
+        return self.design.n_observations - self.rank - self.design.layout.n_strata
+
+    @property
     def predictors(self) -> np.ndarray:
         return self.columns[: self.design.layout.n_random + self.rank]
 
