@@ -1,13 +1,13 @@
 """Each study's own estimates: from its rows, or from its arms' summaries."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from metasim.errors import FitError
-from metasim.estimators.regression.model import Solution
 from metasim.estimators.regression.options import MixedRegression
 from metasim.expressions.pointwise import is_text
 from metasim.expressions.syntax import Call, Name, label_of
@@ -15,6 +15,8 @@ from metasim.formula.design import Design
 from metasim.formula.frame import INTERCEPT
 from metasim.formula.plan import Formula, column_variable
 from metasim.generate.dataset import Dataset, Summaries
+from metasim.numerics.status import CONVERGED, failure
+from metasim.numerics.study_by_study import linear_fits
 
 
 @dataclass
@@ -33,26 +35,53 @@ class Study:
         """Its estimate and variance, or NaN."""
         if not weights.keys() <= self.names.keys():
             return np.nan, np.nan
-        places = [(self.names[name], weight) for name, weight in weights.items()]
-        variance = sum(a * b * self.covariance[i, j] for i, a in places for j, b in places)
-        return (
-            (sum(weight * self.estimates[at] for at, weight in places), variance) if variance > 0 else (np.nan, np.nan)
+        estimate = variance = 0.0
+        for name, weight in weights.items():
+            estimate += weight * self.estimates.item(self.names[name])
+            for other, by in weights.items():
+                variance += weight * by * self.covariance.item(self.names[name], self.names[other])
+        return (estimate, variance) if variance > 0 else (np.nan, np.nan)
+
+
+class _Answer(NamedTuple):
+    estimates: np.ndarray
+    covariance: np.ndarray
+    present: list[bool]
+    entangled: np.ndarray
+    infinite: np.ndarray | None = None
+
+
+def _answers(options: MixedRegression, design: Design, bounds: np.ndarray) -> Iterator[_Answer | FitError]:
+    nesting = design.layout.nesting
+    if options.family == "gaussian" and design.weights is None and design.subjects is None:
+        blocks = nesting.table if nesting.blocks else None
+        statuses, estimates, covariances, present, entangled = linear_fits(
+            design.columns, design.heads, bounds, nesting.widths, blocks, options.fitter == "reml"
         )
+        for status, *found in zip(statuses.tolist(), estimates, covariances, present.tolist(), entangled, strict=True):
+            yield _Answer(*found) if status == CONVERGED else failure(status)
+        return
+    for low, high in pairwise(bounds.tolist()):
+        try:
+            solution = options.solve(design.rows_between(low, high))
+        except FitError as error:
+            yield error
+        else:
+            (own, _, covariance), model = solution.reported(), solution.model
+            yield _Answer(own, covariance, model.present.tolist(), model.entangled, model.infinite)
 
 
-def _comparable(part: Design, solution: Solution) -> list[bool]:
+def _comparable(part: Design, answer: _Answer) -> list[bool]:
     """A study without a factor's reference level has estimates for its other levels, but against another reference."""
-    layout, present = part.layout, solution.model.present.tolist()
-    if all(present):
-        return present
+    layout, present = part.layout, answer.present
     skip = int(layout.family == "ordinal")
     shifted = {
         layout.terms[at]
         for at in range(skip, len(layout.names))
         if layout.dummies[at]
         and not present[at - skip]
-        and solution.model.entangled[at]
-        and not (solution.model.infinite is not None and solution.model.infinite[at - skip])
+        and answer.entangled[at]
+        and not (answer.infinite is not None and answer.infinite[at - skip])
         and part.columns[layout.n_random + at].any()
     }
     terms = [*layout.terms[skip:], *[()] * len(present)]
@@ -62,21 +91,20 @@ def _comparable(part: Design, solution: Solution) -> list[bool]:
 def from_rows(options: MixedRegression, data: Dataset, study: str) -> tuple[tuple[str, ...], list[Study], list[str]]:
     """The coefficients' names, the studies, and notes for the user."""
     design = options.design(data, study)
+    design, bounds = design._replace(columns=np.array(design.columns, float)), design.study_bounds()
     names, frame = design.layout.coefficients, design.layout.frame
-    labels = frame.values[column_variable(study)]
+    labels = map(label_of, frame.values[column_variable(study)][design.rows[bounds[:-1]]].tolist())
     studies, places = [], {name: at for at, name in enumerate(names)}
-    for part in design.studies():
-        label = label_of(labels[part.rows[0]].item())
-        try:
-            solution = options.solve(part)
-        except FitError as error:
-            studies.append(Study.failed(label, str(error)))
+    for label, span, answer in zip(labels, pairwise(bounds.tolist()), _answers(options, design, bounds), strict=True):
+        if isinstance(answer, FitError):
+            studies.append(Study.failed(label, str(answer)))
             continue
-        comparable = _comparable(part, solution)
-        usable = places if all(comparable) else {name: at for name, at in places.items() if comparable[at]}
-        estimates, _, covariance = solution.reported()
-        reason = "separation" if solution.model.infinite is not None else ""
-        studies.append(Study(label, usable, estimates, covariance, reason))
+        usable = places
+        if not all(answer.present):
+            comparable = _comparable(design.rows_between(*span), answer)
+            usable = {name: at for name, at in places.items() if comparable[at]}
+        reason = "" if answer.infinite is None else "separation"
+        studies.append(Study(label, usable, answer.estimates, answer.covariance, reason))
     if frame.rows is not None or len(design.rows) < frame.size:
         everyone = {label_of(value) for value in np.unique(data[study]).tolist()} - {"", "nan"}
         studies += [

@@ -89,7 +89,9 @@ def _among(value: Value, choices: Value) -> Value:
 
 
 def round_half_away(value: Value) -> Value:
-    return np.trunc(value + np.copysign(0.49999999999999994, value))  # the largest float below a half
+    shifted = np.copysign(0.49999999999999994, value)  # the largest float below a half
+    shifted += value
+    return np.trunc(shifted)
 
 
 def _round(value: Value, digits: Value = 0.0) -> Value:

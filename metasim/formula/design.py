@@ -1,9 +1,7 @@
 """The arrays of a regression model."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,13 +67,14 @@ class Design(NamedTuple):
         chosen = np.flatnonzero(keep)
         return self._take(chosen, np.maximum.reduceat(self.heads[: chosen[-1] + 1], np.append(0, chosen[:-1] + 1)))
 
-    def studies(self) -> Iterator["Design"]:
-        """The parts of a design that was built `within` studies."""
-        starts = np.flatnonzero(self.heads > len(self.layout.nesting.widths)).tolist()
-        columns = np.array(self.columns, float)
-        for low, high in pairwise([*starts, len(self.heads)]):
-            rest = [None if values is None else values[low:high] for values in self[2:]]
-            yield Design(self.layout, columns[:, low:high], *rest)  # type: ignore[arg-type]
+    def study_bounds(self) -> np.ndarray:
+        """Of a design that was built `within` studies: where each starts, and the last one's end."""
+        return np.append((self.heads > len(self.layout.nesting.widths)).nonzero()[0], len(self.heads))
+
+    def rows_between(self, low: int, high: int) -> "Design":
+        """`columns` must be a matrix."""
+        rest = [None if values is None else values[low:high] for values in self[2:]]
+        return Design(self.layout, self.columns[:, low:high], *rest)  # type: ignore[arg-type]
 
 
 def _counts(frame: Frame, variable: Variable) -> np.ndarray:

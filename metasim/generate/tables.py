@@ -22,7 +22,27 @@ def _text(values: pd.Series) -> np.ndarray:
     )
 
 
+def _is_plain(table: Any) -> bool:
+    """Whether it is a dict of equally long arrays of floats or modest integers, which pandas need not look at."""
+    return (
+        type(table) is dict
+        and all(
+            type(name) is str
+            and name.isascii()
+            and type(values) is np.ndarray
+            and values.ndim == 1
+            and (values.dtype.kind in "fb" or (values.dtype.kind == "i" and np.abs(values).max(initial=0) <= 2**53))
+            for name, values in table.items()
+        )
+        and len(set(map(len, table.values()))) == 1
+    )
+
+
 def dataset_of(table: Any) -> Dataset:
+    if _is_plain(table):
+        return Dataset(
+            {name: np.array(values, float) for name, values in table.items()}, len(next(iter(table.values())))
+        )
     try:
         frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(dict(table))
     except (TypeError, ValueError) as error:

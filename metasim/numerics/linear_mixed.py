@@ -13,7 +13,7 @@ import numpy as np
 from metasim.numerics.dense import dot
 from metasim.numerics.derivatives import Slopes, curvatures, slopes
 from metasim.numerics.elimination import Elimination, eliminate
-from metasim.numerics.jit import helper, kernel
+from metasim.numerics.jit import helper, kernel, leaf
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, RUNAWAY_VARIANCE
 from metasim.numerics.tree import FIRST, NODES, cross_products, tier_of
 from metasim.numerics.variances import (
@@ -25,6 +25,7 @@ from metasim.numerics.variances import (
     chart,
     covariance_factor,
     has_flat_tier,
+    identity,
     move,
     newton_step,
     place,
@@ -126,7 +127,7 @@ def _leap(values: np.ndarray, blocks: np.ndarray, gradient: np.ndarray, first: S
     return raised if far else raised[:0]
 
 
-@kernel
+@helper
 def descend(problem: Problem, values: np.ndarray, enough: float) -> tuple[int, float, np.ndarray, Elimination]:
     """Newton's method from `values` to the nearest minimum. It ends with a full step that gains less than `enough`."""
     deviance, done = evaluate(problem, values)
@@ -171,8 +172,8 @@ def descend(problem: Problem, values: np.ndarray, enough: float) -> tuple[int, f
     return NOT_CONVERGED, deviance, values, done
 
 
-@kernel
-def few_and_unequal(tiers: np.ndarray, cuts: np.ndarray) -> bool:
+@leaf
+def _few_and_unequal(tiers: np.ndarray, cuts: np.ndarray) -> bool:
     """Whether some tier has up to ten nodes, of very different sizes."""
     for t in range(len(tiers) - 1):
         least, most = cuts[0, t, tiers[t, NODES]], 0
@@ -183,8 +184,8 @@ def few_and_unequal(tiers: np.ndarray, cuts: np.ndarray) -> bool:
     return False
 
 
-@kernel
-def rival_start(problem: Problem, values: np.ndarray, deviance: float) -> np.ndarray:
+@helper
+def _rival_start(problem: Problem, values: np.ndarray, deviance: float) -> np.ndarray:
     """A better point, found by setting one block to zero or making it much larger; empty if there is none.
 
     Zero wins a tie, so that a variance which the data say nothing about ends there.
@@ -207,4 +208,33 @@ def rival_start(problem: Problem, values: np.ndarray, deviance: float) -> np.nda
             value = evaluate(problem, trial)[0] - (2e-7 if growth == 0 else 0.0)
             if value < lowest:
                 best, lowest = trial, value
+    return best
+
+
+@kernel
+def deepest(problem: Problem) -> tuple[int, float, np.ndarray, Elimination]:
+    """The deviance can have several minima. Every fit probes for a lower one; with few groups of very unequal size,
+    where that is not enough, it also starts anew from each variance alone."""
+    blocks, ones = problem.blocks, identity(problem.blocks)
+    best, first = descend(problem, ones, ENOUGH), 0
+    if best[0] != CONVERGED:
+        return best
+    while blocks[first, GROUP] >= 0:  # these come first, with one parameter each
+        first += 1
+    for k in range(first, len(ones) if len(ones) > 1 and _few_and_unequal(problem.tiers, problem.cuts) else 0):
+        if ones[k]:
+            start = ones.copy()
+            for other in range(first, len(ones)):
+                start[other] = 100 * (other == k)
+            rival = descend(problem, start, ENOUGH)
+            if rival[0] == CONVERGED and rival[1] < best[1] - 1e-6:
+                best = rival
+    for _ in range(2 * len(blocks)):
+        start = _rival_start(problem, best[2], best[1])
+        if not len(start):
+            break
+        rival = descend(problem, start, ENOUGH)
+        if rival[0] != CONVERGED:
+            break
+        best = rival
     return best

@@ -2,7 +2,7 @@
 
 from metasim.errors import FitError
 
-CONVERGED, NOT_CONVERGED, RUNAWAY_VARIANCE, NOT_FINITE, SEPARATED, TOO_FEW, BAD_VARIANCE = range(7)
+CONVERGED, NOT_CONVERGED, RUNAWAY_VARIANCE, NOT_FINITE, SEPARATED, TOO_FEW, BAD_VARIANCE, EXACT_FIT = range(8)
 
 _FAILURES = {
     NOT_CONVERGED: ("not_converged", "the search for the maximum did not settle"),
@@ -11,6 +11,7 @@ _FAILURES = {
     SEPARATED: ("separation", "the outcome is perfectly predicted, so the estimate is infinite"),
     TOO_FEW: ("not_estimable", "too few studies have an estimate"),
     BAD_VARIANCE: ("not_estimable", "a study's variance is not positive, or its correlations are impossible"),
+    EXACT_FIT: ("not_estimable", "the model fits the outcome exactly, so there is no residual variance"),
 }
 
 

@@ -22,8 +22,10 @@ from metasim.results.block import Block, Span
 from metasim.runner.isolation import isolated
 
 KEEP_NAMES = ("estimate", "se", "singular")
-_HEAP_BYTES = 32_000_000
 _NO_TERM = ("not_estimable", "the term has no finite estimate")
+
+# Once glibc has freed a block this large, it keeps smaller ones for reuse and spares us their page faults.
+np.empty(32_000_000, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,6 @@ class Simulation:
     def run(self, span: Span) -> list[Block]:
         sheets = [[_Sheet(target, span) for target in competitor.targets] for competitor in self.competitors]
         wanted = self._wanted()
-        np.empty(_HEAP_BYTES, np.uint8)  # once glibc has freed a block this large, it keeps smaller ones for reuse
         for first in range(*span, self.batch):
             replicates = range(first, min(first + self.batch, span[1]))
             with np.errstate(all="ignore"):

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,11 @@ from metasim.numerics.codes import gaps
 from metasim.numerics.conditioning import standardise
 from metasim.numerics.derivatives import Slopes, curvatures
 from metasim.numerics.elimination import Elimination, fixed_effects, random_effects
-from metasim.numerics.linear_mixed import ENOUGH, Problem, descend, differentiate, few_and_unequal, rival_start
+from metasim.numerics.linear_mixed import Problem, deepest, differentiate
 from metasim.numerics.serial_correlation import Series, correlation_step, decorrelated
-from metasim.numerics.status import CONVERGED, NOT_CONVERGED, failure, require
+from metasim.numerics.status import NOT_CONVERGED, failure, require
 from metasim.numerics.tree import cross_products
-from metasim.numerics.variances import GROUP, chart, identity
+from metasim.numerics.variances import chart
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
@@ -107,23 +106,8 @@ class WorkingModel:
 
 
 def minimise(problem: Problem) -> tuple[float, np.ndarray, Elimination]:
-    """The likelihood can have several maxima. Every fit probes for a better one; with few groups of very unequal size,
-    where that is not enough, it also starts anew from each variance alone."""
-    start = identity(problem.blocks)
-    status, deviance, values, done = descend(problem, start, ENOUGH)
+    status, deviance, values, done = deepest(problem)
     require(status)
-    several = len(start) > 1 and few_and_unequal(problem.tiers, problem.cuts)
-    variances: Any = np.flatnonzero(start)[np.count_nonzero(problem.blocks[:, GROUP] >= 0) :] if several else []
-    for variance in variances:
-        start[variances], start[variance] = 0, 100
-        rival = descend(problem, start.copy(), ENOUGH)
-        if rival[0] == CONVERGED and rival[1] < deviance - 1e-6:
-            _, deviance, values, done = rival
-    for _ in range(2 * len(problem.blocks)):
-        start = rival_start(problem, values, deviance)
-        if not len(start) or (rival := descend(problem, start, ENOUGH))[0] != CONVERGED:
-            break
-        _, deviance, values, done = rival
     return deviance, values, done
 
 

@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from metasim.errors import FitError
 from metasim.formula.design import Design
 from metasim.numerics.conditioning import condition
 from metasim.numerics.dense import mapped
 from metasim.numerics.families import Outcome, working_rows
+from metasim.numerics.status import EXACT_FIT, failure
 from metasim.numerics.tree import plant
 
 NOTHING = np.empty(0)
@@ -80,7 +80,7 @@ def prepare(design: Design, dropped: np.ndarray | None = None) -> Model:
     mapping, shift, present, entangled, gram, upper = condition(columns[layout.n_random :], gaussian)
     rank = mapping.shape[1]
     if gaussian and len(gram) == rank:
-        raise FitError("not_estimable", "the model fits the outcome exactly, so there is no residual variance")
+        raise failure(EXACT_FIT)
     columns = columns[: layout.n_random + len(gram)]
     return Model(design, columns, rank, mapping, shift, present, None, entangled, gram, upper)
 
