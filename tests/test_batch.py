@@ -9,14 +9,19 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
 from conftest import TRIALS, assert_same_rows, command, stored
 
 import metasim
+from metasim.report.progress import Progress
+from metasim.runner.run import run_file
+from metasim.runner.schedule import work
 from metasim.runner.shards import Shard, ranges
 
 WITH_PLUGIN = TRIALS + '  mine: {method: "mine.py:fit"}\n'
@@ -97,6 +102,26 @@ def test_sigterm_a_time_limit_and_a_second_run_end_cleanly(slow):
     assert first.returncode == 1 and "Stopped" in message and "Traceback" not in message
     resumed = metasim.run(slow, out="run", jobs=2).replicates
     pd.testing.assert_frame_equal(resumed, metasim.summarize("plain").replicates)
+
+
+def test_a_time_limit_goes_on_counting_after_a_worker_dies(write, monkeypatch):
+    timer, chunks = Mock(), []
+
+    def mortal(chunk):
+        chunks.append(chunk)
+        if len(chunks) == 3:
+            raise BrokenExecutor
+        if len(chunks) == 5 and not timer.return_value.cancel.called:
+            _, ring, arguments = timer.call_args_list[0].args
+            ring(*arguments)
+        return work(chunk)
+
+    monkeypatch.setattr("metasim.runner.stopping.threading.Timer", timer)
+    monkeypatch.setattr("metasim.runner.workers.work", mortal)
+    with pytest.raises(KeyboardInterrupt):
+        run_file(Path(write()), "run", None, 1, None, None, False, Progress(False), time_limit=3600)
+    assert [call.args[0] for call in timer.call_args_list] == [3600]
+    assert len(stored("run")) == 2 * sum(len(range(*chunks[at].span)) for at in (0, 1, 3))
 
 
 def test_a_full_disk_loses_nothing_stored(write, monkeypatch):

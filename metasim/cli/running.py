@@ -39,19 +39,13 @@ def run(
     """Run what is missing of a scenario, and print its table."""
     with resumable():
         from metasim.report.progress import Progress
-        from metasim.runner.config import read_config
-        from metasim.runner.planning import plan
-        from metasim.runner.run import execute, folder_of
+        from metasim.runner.run import run_file
         from metasim.runner.shards import Shard
         from metasim.runner.stopping import seconds_of
 
-        chosen, own, seconds = (
-            read_config(config, jobs),
-            Shard.parse(shard),
-            None if time_limit is None else seconds_of(time_limit),
-        )
-        planned = plan(scenario, replicates, pairs(settings, "--set"))
-        if results := execute(planned, folder_of(planned, out), chosen, Progress(True), None, own, seconds, report):
+        own, seconds = Shard.parse(shard), None if time_limit is None else seconds_of(time_limit)
+        given = pairs(settings, "--set")
+        if results := run_file(scenario, out, replicates, jobs, config, given, report, Progress(True), own, seconds):
             show_results(results)
         else:
             show([f"Shard {shard} is complete; others are not. 'metasim status' lists them."], error=True)

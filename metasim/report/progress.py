@@ -10,6 +10,7 @@ from rich import progress as bars
 from rich.console import Console
 
 _LOG_INTERVAL = 30.0
+Advance = Callable[[int, int, float], None]  # takes the replicates done, their total, and the seconds of work left
 
 
 def duration(seconds: float) -> str:
@@ -38,11 +39,11 @@ class Progress:
             self.say("Compiling the estimators for this machine. This happens once, and takes up to a minute.")
 
     @contextmanager
-    def bar(self, name: str, total: int) -> Iterator[Callable[[int, float], None]]:
-        """Gives a function of the replicates done and the seconds of work left."""
+    def bar(self, name: str, in_rounds: bool) -> Iterator[Advance]:
+        """It appears with the first results. Work `in_rounds` has a total that grows."""
         began = logged = time.monotonic()
         columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
-        live = self.shown and total > 0 and sys.stderr.isatty()
+        live = self.shown and sys.stderr.isatty()
         display = bars.Progress(
             *columns,
             bars.TextColumn("{task.fields[left]}"),
@@ -50,12 +51,12 @@ class Progress:
             transient=True,
             disable=not live,
         )
-        task = display.add_task(name, total=total, left="")
+        task, ran = display.add_task(name, left="", visible=False), 0
 
-        def advance(done: int, seconds: float) -> None:
-            nonlocal logged
-            left = f"about {duration(seconds / self.workers)} left"
-            display.update(task, completed=done, left=left)
+        def advance(done: int, total: int, seconds: float) -> None:
+            nonlocal logged, ran
+            ran, left = done, f"about {duration(seconds / self.workers)} left{' in this round' * in_rounds}"
+            display.update(task, completed=done, total=total, left=left, visible=True)
             if not live and time.monotonic() > logged + _LOG_INTERVAL:
                 logged = time.monotonic()
                 self.say(f"{name}: {done:,} of {total:,} replicates, {left}")
@@ -63,5 +64,5 @@ class Progress:
         with display if live else nullcontext():
             yield advance
         workers = f"{self.workers} worker{'s' * (self.workers > 1)}"
-        took = f"ran {total:,} replicates in {duration(time.monotonic() - began)} on {workers}"
-        self.say(f"{name}: {took if total else 'everything is already computed'}.")
+        took = f"ran {ran:,} replicates in {duration(time.monotonic() - began)} on {workers}"
+        self.say(f"{name}: {took if ran else 'everything is already computed'}.")

@@ -23,7 +23,7 @@ from metasim.results.block import gaps
 from metasim.results.parts import DamagedPart
 from metasim.results.store import Manifest, Store
 from metasim.runner.planning import Plan, plan
-from metasim.runner.schedule import CellError, Chunk, work
+from metasim.runner.schedule import Chunk, work
 from metasim.runner.shards import ranges, unfinished_shards
 from metasim.runner.simulation import Simulation
 from metasim.runner.workers import granted_processors
@@ -37,7 +37,7 @@ def check_lines(planned: Plan) -> list[str]:
     replicates, seconds, peak, failures = planned.scenario.replicates, 0.0, 0, Counter[tuple[str, str]]()
     for simulation in planned.simulations:
         try:
-            with threadpool_limits(1):
+            with planned.drawing(), threadpool_limits(1):
                 blocks = work(Chunk(0, simulation, (1, 2))).blocks
                 start = time.perf_counter()
                 work(Chunk(0, simulation, (1, 1 + min(simulation.batch, 50))))
@@ -45,9 +45,6 @@ def check_lines(planned: Plan) -> list[str]:
                 tracemalloc.start()
                 simulation.source.draw([1]).view(None, None)
                 peak = max(peak, tracemalloc.get_traced_memory()[1])
-        except CellError as error:
-            planned.mistakes.add(*error.args)
-            planned.mistakes.check()
         finally:
             tracemalloc.stop()
         names = {target.fingerprint: own.name for own in simulation.competitors for target in own.targets}

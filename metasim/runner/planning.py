@@ -1,7 +1,8 @@
 """From a scenario file to the work of every cell. Each cell is tried on drawn data first, without fitting, so that
 mistakes come before any work and all at once."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from metasim.generate.source import Population
 from metasim.results.block import Series
 from metasim.runner.binding import Binder
 from metasim.runner.fingerprints import fingerprint
+from metasim.runner.schedule import CellError
 from metasim.runner.simulation import KEEP_NAMES, Competitor, Simulation, Target
 from metasim.scenario.cells import Cell, cell_label, cells_of
 from metasim.scenario.mistakes import Mistakes
@@ -35,6 +37,15 @@ class Plan:
     mistakes: Mistakes  # none so far; it knows where the keys are
     simulations: list[Simulation]
     series: list[Series]
+
+    @contextmanager
+    def drawing(self) -> Iterator[None]:
+        """Data that cannot be drawn, in whichever replicate, are a mistake in the scenario."""
+        try:
+            yield
+        except CellError as error:
+            self.mistakes.add(*error.args)
+            self.mistakes.check()
 
 
 def _check_columns(

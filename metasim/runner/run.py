@@ -3,32 +3,26 @@
 import os
 import time
 from collections.abc import Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from metasim.errors import InputError
-from metasim.numerics.jit import announcing
 from metasim.report import page
 from metasim.report.progress import Progress
-from metasim.results.block import Block
+from metasim.results.block import Block, Span
 from metasim.results.folder import Results, write_summary
 from metasim.results.store import Store
 from metasim.runner.config import Config, read_config
 from metasim.runner.folders import opened
 from metasim.runner.planning import Plan, plan
-from metasim.runner.schedule import CellError, Schedule, work
 from metasim.runner.shards import WHOLE, Shard, unfinished_shards
 from metasim.runner.simulation import Simulation
 from metasim.runner.stopping import Stopper
-from metasim.runner.workers import answers
+from metasim.runner.workers import working
 
 _ROWS_IN_A_PART = 500_000
 _LONGEST_WAIT = 60.0
-_ATTEMPTS = 4
 
 
 class _Buffer:
@@ -50,26 +44,18 @@ class _Buffer:
             blocks, self.blocks, self.rows = self.blocks, [], 0
             self.store.add(blocks)
 
+    def done(self) -> dict[str, list[Span]]:
+        self.close()
+        return self.store.done()
+
 
 def _fill(
     store: Store, simulations: Sequence[Simulation], shard: Shard, config: Config, progress: Progress, stopper: Stopper
 ) -> None:
-    replicates = store.manifest.replicates
-    schedule = Schedule(
-        [(simulation, shard.span(simulation.cell, replicates)) for simulation in simulations], store.done()
-    )
-    with closing(_Buffer(store, stopper)) as buffer, threadpool_limits(1), announcing(progress.compiling):
-        for answer in map(work, schedule.warm_up()):
-            schedule.record(answer, timed=False)
-            buffer.add(answer.blocks)
-        with (
-            progress.bar(store.manifest.name, schedule.total) as advance,
-            closing(answers(schedule, config, progress)) as stream,
-        ):
-            for answer in stream:
-                schedule.record(answer)
-                buffer.add(answer.blocks)
-                advance(schedule.total - schedule.unfinished, schedule.seconds_left())
+    manifest = store.manifest
+    with working(manifest.name, config, progress, False) as workers, closing(_Buffer(store, stopper)) as buffer:
+        wanted = [(simulation, shard.span(simulation.cell, manifest.replicates)) for simulation in simulations]
+        workers.complete(wanted, buffer.done, buffer.add)
 
 
 def execute(
@@ -87,20 +73,8 @@ def execute(
     if config.backend == "slurm":
         raise InputError("this config is for a batch job: use metasim submit")
     with opened(planned, folder, shard, progress) as store:
-        for attempt in range(1, _ATTEMPTS + 1):
-            try:
-                with (stopper := Stopper(time_limit)).watching():
-                    _fill(store, planned.simulations if only is None else only, shard, config, progress, stopper)
-                break
-            except CellError as error:
-                planned.mistakes.add(*error.args)
-                planned.mistakes.check()
-            except (BrokenExecutor, CancelledError):
-                if attempt == _ATTEMPTS:
-                    raise OSError(
-                        "workers keep dying, perhaps for lack of memory; what they finished is stored"
-                    ) from None
-                progress.say("A worker died; starting again from what is stored.")
+        with planned.drawing(), (stopper := Stopper(time_limit)).watching():
+            _fill(store, planned.simulations if only is None else only, shard, config, progress, stopper)
         if shard.total > 1 and unfinished_shards(store.manifest, store.done(), shard.total):
             return None
         results = write_summary(store)
@@ -111,6 +85,22 @@ def execute(
 
 def folder_of(planned: Plan, out: str | os.PathLike[str] | None) -> Path:
     return Path("results", planned.scenario.name) if out is None else Path(out)
+
+
+def run_file(
+    scenario: Path,
+    out: str | os.PathLike[str] | None,
+    replicates: int | None,
+    jobs: int | None,
+    config: str | os.PathLike[str] | None,
+    settings: Mapping[str, Any] | None,
+    report: bool,
+    progress: Progress,
+    shard: Shard = WHOLE,
+    time_limit: float | None = None,
+) -> Results | None:
+    chosen, planned = read_config(config, jobs), plan(scenario, replicates, settings)
+    return execute(planned, folder_of(planned, out), chosen, progress, None, shard, time_limit, report)
 
 
 def run(
@@ -128,7 +118,6 @@ def run(
     Only what that folder lacks is computed. `settings` replaces the values of knobs, constants and grid factors.
     Raises InputError, with every mistake, before any work.
     """
-    chosen, planned = read_config(config, jobs), plan(Path(scenario), replicates, settings)
-    results = execute(planned, folder_of(planned, out), chosen, Progress(False), report=report)
+    results = run_file(Path(scenario), out, replicates, jobs, config, settings, report, Progress(False))
     assert results is not None
     return results

@@ -89,9 +89,8 @@ class Schedule:
         start, task.start = task.start, min(task.start + size, task.stop)
         return Chunk(number, task.simulation, (start, task.start))
 
-    def warm_up(self) -> Iterator[Chunk]:
-        """One replicate for each distinct way of fitting, which compiles or loads its kernels."""
-        seen: set[tuple[object, ...]] = set()
+    def warm_up(self, seen: set[object]) -> Iterator[Chunk]:
+        """One replicate for each way of fitting that is not yet `seen`, which compiles or loads its kernels."""
         for number, task in enumerate(self._tasks):
             estimators = [competitor.estimator for competitor in task.simulation.competitors]
             ways = {(type(e), *(v for _, v in e if isinstance(v, str))) for e in estimators}

@@ -54,8 +54,8 @@ def submit(planned: Plan, folder: Path, config: Config, progress: Progress) -> s
         store.set_aside_damaged()
         if not (shards := unfinished_shards(store.manifest, store.done(), config.shards)):
             return f"Everything in {folder} is computed; nothing was submitted."
-        with announcing(progress.compiling):
-            for chunk in Schedule([(simulation, (1, 2)) for simulation in planned.simulations], {}).warm_up():
+        with planned.drawing(), announcing(progress.compiling):
+            for chunk in Schedule([(simulation, (1, 2)) for simulation in planned.simulations], {}).warm_up(set()):
                 work(chunk)
         (folder / "logs").mkdir(exist_ok=True)
         for name, text in zip(("array.sh", "summary.sh"), scripts(planned, folder, config, shards), strict=True):

@@ -2,18 +2,24 @@
 
 import os
 import warnings
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from joblib import Parallel, cpu_count, delayed, parallel_config
+from threadpoolctl import threadpool_limits
 
 from metasim.errors import InputError, unknown
-from metasim.report.progress import Progress
+from metasim.numerics.jit import announcing
+from metasim.report.progress import Advance, Progress
+from metasim.results.block import Block, Span
 from metasim.runner.config import Config
 from metasim.runner.schedule import Answer, Schedule, work
+from metasim.runner.simulation import Simulation
 
 _WORTH_WORKERS = 4.0  # seconds of work; starting them takes about one
+_ATTEMPTS = 4
 _GRANTS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "NCPUS")
 
 
@@ -67,21 +73,37 @@ def _local(workers: int) -> Iterator[int]:
         yield workers
 
 
-def answers(schedule: Schedule, config: Config, progress: Progress) -> Generator[Answer, None, None]:
-    """With jobs: auto the work starts in this process, and moves to workers once it proves long enough."""
-    workers = granted_processors() if config.jobs == "auto" else config.jobs
-    if config.backend != "dask" and (config.jobs == "auto" or workers == 1):
-        for number, chunk in enumerate(schedule.chunks(workers)):
-            yield work(chunk)
-            if workers > 1 and number and schedule.seconds_left() > _WORTH_WORKERS:
-                break
-    if schedule.unfinished:
-        with (
-            _dask(config, workers) if config.backend == "dask" else _local(workers) as workers,
-            warnings.catch_warnings(),
-        ):
+class Workers:
+    """They start when first needed, and stay for later rounds of work."""
+
+    def __init__(self, config: Config, progress: Progress, advance: Advance) -> None:
+        self._config, self._progress, self._advance = config, progress, advance
+        self._count = granted_processors() if config.jobs == "auto" else config.jobs
+        self._pool: ExitStack | None = None
+        self._warm, self._finished, self._seconds, self._deaths = set[object](), 0, 0.0, 0
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.close()
+        self._pool = None
+
+    def _answers(self, schedule: Schedule) -> Generator[Answer, None, None]:
+        """With jobs: auto the work starts in this process, and moves to workers once it proves long enough."""
+        config = self._config
+        if not self._pool and config.backend != "dask" and (config.jobs == "auto" or self._count == 1):
+            for number, chunk in enumerate(schedule.chunks(self._count)):
+                yield work(chunk)
+                if self._count > 1 and number and self._seconds + schedule.seconds_left() > _WORTH_WORKERS:
+                    break
+        if not schedule.unfinished:
+            return
+        if not self._pool:
+            self._pool = ExitStack()
+            backend = _dask(config, self._count) if config.backend == "dask" else _local(self._count)
+            self._progress.workers = self._pool.enter_context(backend)
+        workers = self._progress.workers
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*tasks.*", UserWarning, "joblib")  # about those dropped on an interrupt
-            progress.workers = workers
             pool = Parallel(
                 max(workers, 2),
                 return_as="generator_unordered",
@@ -90,3 +112,45 @@ def answers(schedule: Schedule, config: Config, progress: Progress) -> Generator
                 pre_dispatch=2 * workers,
             )
             yield from pool(delayed(work)(chunk) for chunk in schedule.chunks(workers))
+
+    def _attempt(self, schedule: Schedule, keep: Callable[[list[Block]], None]) -> None:
+        def take(answer: Answer, timed: bool) -> None:
+            schedule.record(answer, timed)
+            keep(answer.blocks)
+            self._finished += len(answer.blocks[0])
+            self._seconds += answer.seconds * timed
+            self._advance(self._finished, self._finished + schedule.unfinished, schedule.seconds_left())
+
+        for chunk in schedule.warm_up(self._warm):
+            take(work(chunk), timed=False)
+        with closing(self._answers(schedule)) as stream:
+            for answer in stream:
+                take(answer, timed=True)
+
+    def complete(
+        self,
+        wanted: Sequence[tuple[Simulation, Span]],
+        done: Callable[[], Mapping[str, Sequence[Span]]],
+        keep: Callable[[list[Block]], None],
+    ) -> None:
+        """Give `keep` what is wanted and not done. `done` is asked again after a worker dies."""
+        while True:
+            try:
+                return self._attempt(Schedule(wanted, done()), keep)
+            except (BrokenExecutor, CancelledError):
+                self.close()
+                self._deaths += 1
+                if self._deaths == _ATTEMPTS:
+                    raise OSError("workers keep dying, perhaps for lack of memory") from None
+                self._progress.say("A worker died; going on from what is finished.")
+
+
+@contextmanager
+def working(name: str, config: Config, progress: Progress, in_rounds: bool) -> Iterator[Workers]:
+    with (
+        threadpool_limits(1),
+        announcing(progress.compiling),
+        progress.bar(name, in_rounds) as advance,
+        closing(Workers(config, progress, advance)) as workers,
+    ):
+        yield workers
