@@ -19,7 +19,9 @@ app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_mar
 ScenarioFile = Annotated[Path, typer.Argument(help="A YAML file, or the name of a bundled scenario.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run's own folder. [default: results/NAME]")]
-Replicates = Annotated[int | None, typer.Option(metavar="N", help="Replicates per cell, in place of the scenario's.")]
+Replicates = Annotated[
+    int | None, typer.Option(metavar="N", help="Replicates per cell, in place of the scenario's number or precision.")
+]
 Jobs = Annotated[int | None, typer.Option(metavar="N", help="Worker processes. [default: one per processor]")]
 ConfigFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Where to run: a config file, or a bundled one's name.")
@@ -50,12 +52,14 @@ def show(lines: Iterable[str], error: bool = False) -> None:
 
 
 def show_results(results: "Results") -> None:
-    from metasim.report.tables import failure_lines, summary_lines
+    from metasim.report.precision import precision_warnings
+    from metasim.report.tables import failure_lines, summary_lines, wrapped
 
     show(summary_lines(results.summary, results.level))
-    show(
-        [*failure_lines(results.summary), *([f"Results are in {results.folder}"] if results.folder else [])], error=True
-    )
+    show(failure_lines(results.summary), error=True)
+    for warning in precision_warnings(results._standings, results._precision):
+        show(wrapped(warning), error=True)
+    show([f"Results are in {results.folder}"] if results.folder else [], error=True)
 
 
 def pairs(texts: list[str] | None, flag: str, literal: bool = False) -> dict[str, Any]:

@@ -81,7 +81,8 @@ def submit(
     if chosen.backend != "slurm":
         raise InputError(f"{config}: submit needs backend: slurm; for {chosen.backend} use metasim run")
     if dry_run:
-        show([slurm.scripts(planned, folder_of(planned, out), chosen, list(range(1, chosen.shards + 1)))[0].rstrip()])
+        shards = list(range(1, chosen.shards + 1))[: len(planned.simulations) if planned.scenario.precision else None]
+        show([slurm.scripts(planned, folder_of(planned, out), chosen, shards)[0].rstrip()])
     else:
         show([slurm.submit(planned, folder_of(planned, out), chosen, Progress(True))])
 
@@ -105,7 +106,7 @@ def reproduce(
     from metasim.runner.config import read_config
     from metasim.runner.reproduce import Reproduction
     from metasim.scenario.paper import bundled_papers, read_paper
-    from metasim.scenario.reading import checked_replicates
+    from metasim.scenario.replication import checked_replicates
 
     chosen, progress = read_config(config, jobs), Progress(True)
     for own in map(read_paper, bundled_papers() if paper == "all" else [paper]):

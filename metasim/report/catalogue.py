@@ -10,7 +10,10 @@ from metasim.estimators.registry import METHODS
 from metasim.expressions.syntax import label_of
 from metasim.plugins import registered
 from metasim.report.tables import wrapped
+from metasim.results.columns import MEASURES, PAIRED
+from metasim.results.precision import FEWEST_FITS
 from metasim.scenario.paper import bundled_papers
+from metasim.scenario.replication import BOUNDS
 from metasim.scenario.yaml_files import read_yaml
 
 
@@ -149,6 +152,11 @@ def json_schema() -> dict[str, Any]:
         },
         "seed": {"type": "integer", "minimum": 0},
         "replicates": {"type": "integer", "minimum": 1},
+        "precision": closed(
+            {measure: {"type": "number", "exclusiveMinimum": 0} for measure in (*MEASURES, *PAIRED)}
+            | {key: {"type": "integer", "minimum": FEWEST_FITS, "default": value} for key, value in BOUNDS.items()}
+        )
+        | {"description": "In place of replicates: the Monte Carlo SEs at which a cell stops."},
         "level": {"type": "number", "exclusiveMinimum": 0, "exclusiveMaximum": 1},
         "knobs": mapping(
             closed({key: {} for key in ("default", "meaning", "labels", "valid")}), "What a template lets users set."

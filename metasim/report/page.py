@@ -16,6 +16,7 @@ from metasim.expressions.syntax import label_of
 from metasim.report.exports import csv_text, display_table, latex_text, markdown_text, with_error
 from metasim.report.findings import findings, where
 from metasim.report.methods import methods_of
+from metasim.report.precision import precision_warnings
 from metasim.report.tables import factors_of, misses_nominal, number
 from metasim.results.folder import Results
 from metasim.results.store import publish
@@ -104,7 +105,10 @@ def write_report(results: Results, target: Path | None = None, exports: Collecti
         title=methods["manifest"].name if methods else "Simulation results",
         methods=methods,
         level=level,
-        unfinished=methods and (summary["n_replicates"] < methods["manifest"].replicates).any(),
+        unfinished=not all(own.finished for own in results._standings),
+        warnings=precision_warnings(results._standings, results._precision),
+        capped=sum(bool(own.shortfalls) for own in results._standings),
+        counts=(summary["n_replicates"].min(), summary["n_replicates"].max()),
         grid={factor: ", ".join(map(label_of, summary[factor].unique().tolist())) for factor in factors_of(summary)},
         findings=findings(summary, level),
         plots=plots,

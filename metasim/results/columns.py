@@ -10,6 +10,10 @@ MEASURES = (
 )
 # Against the reference estimator, on the replicates that both use.
 PAIRED = ("precision_gain", "relative_efficiency", "distance", "coverage_difference", "mse_difference")
+NEED_TRUTH = (
+    *("bias", "relative_bias", "mse", "rmse", "coverage", "median_bias"),
+    *("relative_efficiency", "coverage_difference", "mse_difference"),
+)
 SUMMARY_COLUMNS = (
     *("estimator", "estimand", "truth", *COUNTS),
     *(name for measure in MEASURES for name in (measure, f"{measure}_mcse")),

@@ -19,6 +19,8 @@ from metasim.results.columns import REPLICATE_COLUMNS
 from metasim.results.foreign import read_replicates
 from metasim.results.measures import summary_rows, used
 from metasim.results.parts import DamagedPart, factor_columns, factor_types, table_of
+from metasim.results.precision import Precision
+from metasim.results.standing import Standing, first_standings, standings
 from metasim.results.store import Manifest, Store, publish
 
 Cells = Iterable[Iterable[CellRows]]
@@ -34,6 +36,8 @@ class Results:
     level: float
     _cells: Callable[[Mapping[str, Any] | None], Cells] = field(repr=False)
     _series: Sequence[Series] = field(repr=False)
+    _standings: Sequence[Standing] = field(default=(), repr=False)
+    _precision: Precision | None = field(default=None, repr=False)
 
     def _beside(self, row: int) -> dict[str, np.ndarray]:
         """For the report: the used fits' figures, by estimator, for the cell and the estimand of a row of the
@@ -69,17 +73,17 @@ def _summary(cells: Cells, series: Sequence[Series], level: float, reference: st
     return pa.table(factor_columns(series, factor_types([own.cell for own in series])) | measures)
 
 
-def write_summary(store: Store, reference: str | None = None) -> Results:
-    manifest = store.manifest
-    table = _summary(store.each_cell(), manifest.series, manifest.level, reference or manifest.reference)
+def write_summary(store: Store, reference: str | None = None, known: Sequence[Standing] = ()) -> Results:
+    """`known` are finished cells, which need not be judged again."""
+    manifest, folder, ended = store.manifest, store.folder.absolute(), {own.series[0].fingerprint: own for own in known}
+    found = list(standings(store, [ended.get(own.series[0].fingerprint, own) for own in first_standings(manifest)]))
+
+    def cells(only: Mapping[str, Any] | None) -> Cells:
+        return Store(folder, manifest).each_cell((own.series, own.count) for own in found if only in (None, own.cell))
+
+    table = _summary(cells(None), manifest.series, manifest.level, reference or manifest.reference)
     publish(store.folder, store.folder / "summary.parquet", lambda draft: pq.write_table(table, draft))
-    return Results(
-        store.folder,
-        table.to_pandas(),
-        manifest.level,
-        Store(store.folder.absolute(), manifest).each_cell,
-        manifest.series,
-    )
+    return Results(store.folder, table.to_pandas(), manifest.level, cells, manifest.series, found, manifest.precision)
 
 
 def summarize(

@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from metasim.errors import InputError
 from metasim.results.block import Block, CellRows, Series, Span, gaps, without_repeats
 from metasim.results.columns import FORMAT
 from metasim.results.parts import DamagedPart, Part, Segment, factor_types, table_of, with_segments, write_table
+from metasim.results.precision import Precision
 
 MANIFEST = "manifest.json"
 SCRATCH = ".scratch"
@@ -33,15 +34,20 @@ _ROWS_AT_ONCE = 1_000_000
 class Manifest:
     name: str
     seed: int
-    replicates: int
+    replicates: int  # with a precision, its cap
     level: float
     reference: str | None
     shards: int  # of the latest run
     versions: list[dict[str, str]]  # of the libraries, for each environment that has added rows
     series: list[Series]
+    precision: Precision | None = None
 
     def text(self) -> str:
-        return json.dumps({"format": FORMAT, **asdict(self)}, indent=1, ensure_ascii=False) + "\n"
+        content = {key: value for key, value in asdict(self).items() if value or key != "precision"}
+        return json.dumps({"format": FORMAT, **content}, indent=1, ensure_ascii=False) + "\n"
+
+    def cells(self) -> list[list[Series]]:
+        return [list(own) for _, own in groupby(self.series, lambda series: series.cell)]
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
@@ -49,8 +55,8 @@ class Manifest:
         try:
             content = json.loads(path.read_text(encoding="utf-8"))
             if content["format"] <= FORMAT:
-                series = [Series(**entry) for entry in content["series"]]
-                content["series"] = series
+                content["series"] = [Series(**entry) for entry in content["series"]]
+                content["precision"] = Precision(**content["precision"]) if "precision" in content else None
                 return cls(**{field.name: content[field.name] for field in fields(cls)})
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{folder}: this is not a run's folder, as it has no {MANIFEST}") from None
@@ -81,6 +87,7 @@ class Store:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
         self.series = {series.fingerprint: series for series in manifest.series}
+        self._footers: dict[Path, Part] = {}
 
     @cached_property
     def types(self) -> dict[str, pa.DataType]:
@@ -90,6 +97,7 @@ class Store:
         publish(self.folder, self.folder / name, lambda draft: draft.write_text(text, encoding="utf-8"))
 
     def _write(self, table: pa.Table, target: Path) -> None:
+        self._footers.pop(target, None)
         publish(self.folder, target, lambda draft: write_table(table, draft))
 
     def _new_part(self, place: str) -> Path:
@@ -103,7 +111,8 @@ class Store:
         return sorted((self.folder / place).glob("part-*.parquet"))
 
     def parts(self) -> list[Part]:
-        return [Part.open(path) for path in self._paths("replicates")]
+        self._footers = {path: self._footers.get(path) or Part.open(path) for path in self._paths("replicates")}
+        return list(self._footers.values())
 
     def done(self) -> dict[str, list[Span]]:
         spans = defaultdict(list)
@@ -119,15 +128,16 @@ class Store:
         else:
             target.unlink()
 
-    def set_aside_damaged(self, concerns: Callable[[Any, Span], bool] | None = None) -> list[Path]:
-        """Move the parts that fail their checksums to `damaged/`. `concerns` picks, by cell and span, those to read."""
+    def set_aside_damaged(self, concerns: Mapping[str, Span] | None = None) -> list[Path]:
+        """Move the parts that fail their checksums to `damaged/`. `concerns` picks, by series, the spans to read."""
         moved = []
         for path in self._paths("replicates"):
             try:
                 part = Part.open(path)
                 if concerns is None or any(
-                    s.fingerprint in self.series and concerns(self.series[s.fingerprint].cell, s.span)
-                    for s in part.segments
+                    gaps(own.span, [concerns[own.fingerprint]]) != [own.span]
+                    for own in part.segments
+                    if own.fingerprint in concerns
                 ):
                     part.read()
             except FileNotFoundError:  # another shard has moved it
@@ -168,37 +178,49 @@ class Store:
                     self._keep_only([entry for entry in part.read() if entry[0].fingerprint not in self.series], path)
         return outdated
 
-    def each_cell(self, only: Mapping[str, Any] | None = None) -> Iterator[Iterable[CellRows]]:
-        """Each cell's windows, up to the manifest's replicate count. Small cells have one, and are read several at a
-        time."""
-        parts, count = self.parts(), self.manifest.replicates
-        cells = [
-            list(own) for cell, own in groupby(self.manifest.series, lambda series: series.cell) if only in (None, cell)
-        ]
-        size = max(_ROWS_AT_ONCE // max(map(len, cells)), 1)
-        if count > size:
-            spans = [(first, min(first + size, count + 1)) for first in range(1, count + 1, size)]
-            yield from (_Windows(parts, cell, spans) for cell in cells)
-            return
-        for start in range(0, len(cells), size // count):
-            yield from ([rows] for rows in _read(parts, cells[start : start + size // count], (1, count + 1)))
+    def each_cell(self, wanted: Iterable[tuple[Sequence[Series], int]]) -> Iterator["Windows"]:
+        """The first replicates of each cell, given by its series. Small cells are read several at a time."""
+        parts = self.parts()
+        for batch in _batches(wanted):
+            series, most = [own for cell, _ in batch for own in cell], max(count for _, count in batch)
+            read = partial(_read, parts)
+            if len(series) * most <= _ROWS_AT_ONCE:
+                read = partial(_cut, {own.fingerprint: blocks for own, blocks in read(series, (1, most + 1))})
+            yield from (Windows(cell, count, read) for cell, count in batch)
 
 
-def _read(parts: Sequence[Part], cells: Sequence[Sequence[Series]], span: Span) -> list[CellRows]:
-    found: dict[str, list[Block]] = {series.fingerprint: [] for cell in cells for series in cell}
+def _batches(wanted: Iterable[tuple[Sequence[Series], int]]) -> list[list[tuple[Sequence[Series], int]]]:
+    batches: list[list[tuple[Sequence[Series], int]]] = []
+    series = most = 0
+    for cell, count in wanted:
+        series, most = series + len(cell), max(most, count)
+        if not batches or series * most > _ROWS_AT_ONCE:
+            batches.append([])
+            series, most = len(cell), count
+        batches[-1].append((cell, count))
+    return batches
+
+
+def _read(parts: Sequence[Part], series: Sequence[Series], span: Span) -> CellRows:
+    found: dict[str, list[Block]] = {own.fingerprint: [] for own in series}
     for part in parts:
         for block in part.blocks(found, span):
             found[block.fingerprint].append(block)
-    return [[(series, without_repeats(found[series.fingerprint])) for series in cell] for cell in cells]
+    return [(own, without_repeats(found[own.fingerprint])) for own in series]
 
 
-@dataclass
-class _Windows:
-    """Read anew each time that they are gone through."""
+def _cut(held: Mapping[str, list[Block]], series: Sequence[Series], span: Span) -> CellRows:
+    return [(own, [block.cut(span) for block in held[own.fingerprint] if block.first < span[1]]) for own in series]
 
-    parts: Sequence[Part]
+
+@dataclass(frozen=True)
+class Windows:
+    """A cell's first `count` replicates. A small cell has one window; others are read anew each time."""
+
     cell: Sequence[Series]
-    spans: Sequence[Span]
+    count: int
+    read: Callable[[Sequence[Series], Span], CellRows]
 
     def __iter__(self) -> Iterator[CellRows]:
-        return (_read(self.parts, [self.cell], span)[0] for span in self.spans)
+        size, stop = max(_ROWS_AT_ONCE // len(self.cell), 1), self.count + 1
+        return (self.read(self.cell, (first, min(first + size, stop))) for first in range(1, stop, size))

@@ -35,12 +35,8 @@ def _prepare(planned: Plan, folder: Path, manifest: Manifest, shard: Shard, prog
             f"{folder} has rows from other versions ({changes}). For rows from one version only, use a new --out."
         )
     store = Store(folder, replace(manifest, versions=known if here in known else [*known, here]))
-
-    def is_own(cell: dict[str, object], span: tuple[int, int]) -> bool:
-        low, high = shard.span(cell, manifest.replicates)
-        return low < span[1] and span[0] < high
-
-    for path in store.set_aside_damaged(is_own if shard.total > 1 else None):
+    own = {series.fingerprint: span for cell, span in shard.shares(manifest) for series in cell.series}
+    for path in store.set_aside_damaged(own if shard.total > 1 else None):
         progress.say(f"{path.name} is damaged; it is now in {path.parent}, and its rows will be computed again.")
     if shard.total == 1 or store.manifest != earlier:
         for outdated in ("summary.parquet", "report.html"):
@@ -51,12 +47,8 @@ def _prepare(planned: Plan, folder: Path, manifest: Manifest, shard: Shard, prog
                 f"to it are now in {folder / 'superseded'}."
             )
         if scenario.document.file.resolve() != (folder / "scenario.yaml").resolve():
-            settled = {
-                "name": scenario.name,
-                "seed": scenario.seed,
-                "replicates": scenario.replicates,
-                "level": scenario.level,
-            }
+            count = {} if scenario.precision else {"replicates": scenario.replicates}
+            settled = {"name": scenario.name, "seed": scenario.seed, **count, "level": scenario.level}
             store.write_text("scenario.yaml", yaml_text(settled | scenario.document.content | settled))
         store.write_text(MANIFEST, store.manifest.text())
     return store
@@ -68,7 +60,15 @@ def opened(planned: Plan, folder: Path, shard: Shard, progress: Progress) -> Ite
     scenario = planned.scenario
     reference = scenario.reference if any(series.estimator == scenario.reference for series in planned.series) else None
     manifest = Manifest(
-        scenario.name, scenario.seed, scenario.replicates, scenario.level, reference, shard.total, [], planned.series
+        scenario.name,
+        scenario.seed,
+        scenario.replicates,
+        scenario.level,
+        reference,
+        shard.total,
+        [],
+        planned.series,
+        scenario.precision,
     )
     with claimed(
         folder, hashlib.sha256(manifest.text().encode()).hexdigest()[:12], shard.number, alone=shard.total == 1

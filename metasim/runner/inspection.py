@@ -17,10 +17,12 @@ from metasim.expressions.syntax import label_of
 from metasim.generate.dataset import Dataset
 from metasim.generate.tables import table_of_summaries
 from metasim.report.exports import csv_text
+from metasim.report.precision import precision_warnings
 from metasim.report.progress import duration
 from metasim.report.tables import fit_lines, wrapped
-from metasim.results.block import gaps
 from metasim.results.parts import DamagedPart
+from metasim.results.precision import SHARES, Precision, least_error
+from metasim.results.standing import standings
 from metasim.results.store import Manifest, Store
 from metasim.runner.planning import Plan, plan
 from metasim.runner.schedule import Chunk, work
@@ -32,16 +34,44 @@ from metasim.scenario.cells import cell_label
 _PROCESS_MB = 250  # Python with its libraries loaded
 
 
+def _cost_lines(planned: Plan, replicates: int, seconds: float) -> list[str]:
+    """`seconds` is for one replicate of every cell."""
+    workers, cells, seconds = granted_processors(), len(planned.simulations), seconds * replicates
+    return [
+        f"{cells:,} cells x {replicates:,} replicates give {len(planned.series) * replicates:,} rows.",
+        f"Time: about {duration(seconds)} on one processor, {duration(seconds / workers)} on the {workers} here.",
+    ]
+
+
+def _precision_lines(planned: Plan, precision: Precision, seconds: float) -> list[str]:
+    level = planned.scenario.level
+    least, shares = precision.minimum, [measure for measure in SHARES if measure in precision.targets]
+
+    def too_few(measure: str) -> bool:
+        return not precision.is_met(measure, least_error(least, level))
+
+    while least < precision.cap and any(map(too_few, shares)):
+        least = precision.after(least)
+    return [
+        *wrapped(f"Each cell runs until its Monte Carlo SEs are at most {precision}."),
+        "At the least:",
+        *(f"  {line}" for line in _cost_lines(planned, least, seconds)),
+        "At the cap:",
+        *(f"  {line}" for line in _cost_lines(planned, precision.cap, seconds)),
+        *(f"WARNING: the cap is too low for the target of {measure}." for measure in filter(too_few, shares)),
+    ]
+
+
 def check_lines(planned: Plan) -> list[str]:
     """Every cell is fitted once to warm up, and timed on further replicates."""
-    replicates, seconds, peak, failures = planned.scenario.replicates, 0.0, 0, Counter[tuple[str, str]]()
+    scenario, seconds, peak, failures = planned.scenario, 0.0, 0, Counter[tuple[str, str]]()
     for simulation in planned.simulations:
         try:
             with planned.drawing(), threadpool_limits(1):
                 blocks = work(Chunk(0, simulation, (1, 2))).blocks
                 start = time.perf_counter()
                 work(Chunk(0, simulation, (1, 1 + min(simulation.batch, 50))))
-                seconds += (time.perf_counter() - start) / min(simulation.batch, 50) * replicates
+                seconds += (time.perf_counter() - start) / min(simulation.batch, 50)
                 tracemalloc.start()
                 simulation.source.draw([1]).view(None, None)
                 peak = max(peak, tracemalloc.get_traced_memory()[1])
@@ -49,11 +79,14 @@ def check_lines(planned: Plan) -> list[str]:
             tracemalloc.stop()
         names = {target.fingerprint: own.name for own in simulation.competitors for target in own.targets}
         failures.update({(names[block.fingerprint], block.failures[0][1]) for block in blocks if block.failures})
-    workers, cells = granted_processors(), len(planned.simulations)
+    cells = len(planned.simulations)
     return [
-        f"{planned.scenario.document.file} is valid.",
-        f"{cells:,} cells x {replicates:,} replicates give {len(planned.series) * replicates:,} rows.",
-        f"Time: about {duration(seconds)} on one processor, {duration(seconds / workers)} on the {workers} here.",
+        f"{scenario.document.file} is valid.",
+        *(
+            _precision_lines(planned, scenario.precision, seconds)
+            if scenario.precision
+            else _cost_lines(planned, scenario.replicates, seconds)
+        ),
         f"Memory: about {_PROCESS_MB + 3 * peak / 1e6:,.0f} MB for each worker.",
         *(
             line
@@ -67,25 +100,30 @@ def status_lines(folder: Path) -> list[str]:
     manifest = Manifest.read(folder)
     finish = shlex.join(["metasim", "run", str(folder / "scenario.yaml"), "--out", str(folder)])
     try:
-        done = Store(folder, manifest).done()
+        store = Store(folder, manifest)
+        cells, done = list(standings(store)), store.done()
     except DamagedPart as error:
         return [f"{error.path} is damaged. To recompute its rows:", f"  {finish}"]
     missing: dict[tuple[str, str], dict[str, None]] = {}
     lacking = 0
-    for series in manifest.series:
-        if spans := gaps((1, manifest.replicates + 1), done.get(series.fingerprint, ())):
-            lacking += sum(high - low for low, high in spans)
-            shown = ", ".join(f"{low}-{high - 1}" for low, high in spans[:6]) + ", ..." * (len(spans) > 6)
-            missing.setdefault((cell_label(series.cell) or "the only cell", shown), {})[series.estimator] = None
-    total = len(manifest.series) * manifest.replicates
+    for series, spans in (entry for own in cells for entry in own.missing(done)):
+        lacking += sum(high - low for low, high in spans)
+        shown = ", ".join(f"{low}-{high - 1}" for low, high in spans[:6]) + ", ..." * (len(spans) > 6)
+        missing.setdefault((cell_label(series.cell) or "the only cell", shown), {})[series.estimator] = None
+    total = sum(len(own.series) * own.count for own in cells)
     lines = [f"{manifest.name}: {total - lacking:,} of {total:,} rows are stored."]
+    if manifest.precision:
+        met = sum(own.finished and not own.shortfalls for own in cells)
+        lines += wrapped(f"{met:,} of {len(cells):,} cells have Monte Carlo SEs of at most {manifest.precision}.")
+        lines += [line for warning in precision_warnings(cells, manifest.precision) for line in wrapped(warning)]
+        lines += ["Unfinished cells are counted to their next checkpoint, and may need more."] * bool(lacking)
     if not lacking:
         return [*lines, "The run is complete."]
     for (cell, shown), estimators in list(missing.items())[:20]:
         lines += wrapped(f"{cell}: replicates {shown} of {', '.join(estimators)} are missing", "  ")
     lines += [f"  ... and {len(missing) - 20:,} more"] * (len(missing) > 20) + ["To finish it:", f"  {finish}"]
     if manifest.shards > 1:
-        shards = ranges(unfinished_shards(manifest, done, manifest.shards))
+        shards = ranges(unfinished_shards(manifest, cells, done, manifest.shards))
         lines.append(f"or submit it again, or add --shard I/{manifest.shards} for each I in {shards}.")
     return lines
 

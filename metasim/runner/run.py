@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -9,14 +10,17 @@ from typing import Any
 
 from metasim.errors import InputError
 from metasim.report import page
+from metasim.report.precision import precision_warnings
 from metasim.report.progress import Progress
 from metasim.results.block import Block, Span
 from metasim.results.folder import Results, write_summary
+from metasim.results.parts import DamagedPart
+from metasim.results.standing import Standing, standings
 from metasim.results.store import Store
 from metasim.runner.config import Config, read_config
 from metasim.runner.folders import opened
 from metasim.runner.planning import Plan, plan
-from metasim.runner.shards import WHOLE, Shard, unfinished_shards
+from metasim.runner.shards import WHOLE, Shard
 from metasim.runner.simulation import Simulation
 from metasim.runner.stopping import Stopper
 from metasim.runner.workers import working
@@ -51,11 +55,34 @@ class _Buffer:
 
 def _fill(
     store: Store, simulations: Sequence[Simulation], shard: Shard, config: Config, progress: Progress, stopper: Stopper
-) -> None:
-    manifest = store.manifest
-    with working(manifest.name, config, progress, False) as workers, closing(_Buffer(store, stopper)) as buffer:
-        wanted = [(simulation, shard.span(simulation.cell, manifest.replicates)) for simulation in simulations]
-        workers.complete(wanted, buffer.done, buffer.add)
+) -> list[Standing]:
+    """With a precision, each round takes the unfinished cells to their next checkpoints; then it returns how they
+    ended."""
+    manifest, ended = store.manifest, list[Standing]()
+    by_cell = {repr(simulation.cell): simulation for simulation in simulations}
+    shares = [(own, span) for own, span in shard.shares(manifest) if repr(own.cell) in by_cell]
+    with (
+        working(manifest.name, config, progress, manifest.precision is not None) as workers,
+        closing(_Buffer(store, stopper)) as buffer,
+    ):
+        if manifest.precision is None:
+            workers.complete([(by_cell[repr(own.cell)], span) for own, span in shares], buffer.done, buffer.add)
+            return []
+        going = [own for own, _ in shares]
+        while going:
+            workers.complete([(by_cell[repr(own.cell)], (1, own.count + 1)) for own in going], buffer.done, buffer.add)
+            buffer.close()
+            judged = list(standings(store, going))
+            ended += [own for own in judged if own.finished]
+            going = [own for own in judged if not own.finished]
+    return ended
+
+
+def _is_complete(store: Store) -> bool:
+    try:
+        return all(own.finished for own in standings(store))
+    except (DamagedPart, FileNotFoundError):  # another shard's part, which that one will compute again
+        return False
 
 
 def execute(
@@ -74,10 +101,10 @@ def execute(
         raise InputError("this config is for a batch job: use metasim submit")
     with opened(planned, folder, shard, progress) as store:
         with planned.drawing(), (stopper := Stopper(time_limit)).watching():
-            _fill(store, planned.simulations if only is None else only, shard, config, progress, stopper)
-        if shard.total > 1 and unfinished_shards(store.manifest, store.done(), shard.total):
+            ended = _fill(store, planned.simulations if only is None else only, shard, config, progress, stopper)
+        if shard.total > 1 and not _is_complete(store):
             return None
-        results = write_summary(store)
+        results = write_summary(store, known=ended)
         if report:
             page.write_report(results)
         return results
@@ -120,4 +147,6 @@ def run(
     """
     results = run_file(Path(scenario), out, replicates, jobs, config, settings, report, Progress(False))
     assert results is not None
+    if lines := precision_warnings(results._standings, results._precision):
+        warnings.warn("\n".join(lines), stacklevel=2)
     return results

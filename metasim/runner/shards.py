@@ -1,13 +1,17 @@
-"""Shards: fixed shares of every cell's replicates, so that each has the same work however cells differ in cost."""
+"""Shards: fixed shares of every cell's replicates, so that each has the same work however cells differ in cost.
+
+With a precision they take whole cells in turn instead, as only all of a cell's rows can tell when it stops.
+"""
 
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from metasim.errors import InputError
 from metasim.generate.streams import cell_key
-from metasim.results.block import Span, gaps
+from metasim.results.block import Span
+from metasim.results.standing import Standing, first_standings
 from metasim.results.store import Manifest
 
 
@@ -27,15 +31,23 @@ class Shard(NamedTuple):
         place = (self.number + zlib.crc32(cell_key(0, cell))) % self.total
         return 1 + replicates * place // self.total, 1 + replicates * (place + 1) // self.total
 
+    def shares(self, manifest: Manifest) -> list[tuple[Standing, Span]]:
+        """Its cells at the outset, each with the replicates that are its own."""
+        cells = first_standings(manifest)
+        if manifest.precision:
+            return [(own, (1, manifest.replicates + 1)) for own in cells[self.number - 1 :: self.total]]
+        return [(own, self.span(own.cell, manifest.replicates)) for own in cells]
+
 
 WHOLE = Shard()
 
 
-def unfinished_shards(manifest: Manifest, done: Mapping[str, Sequence[Span]], total: int) -> list[int]:
-    lacking = {}
-    for series in manifest.series:
-        if missing := gaps((1, manifest.replicates + 1), done.get(series.fingerprint, ())):
-            lacking[repr(series.cell), *missing] = series.cell, missing
+def unfinished_shards(
+    manifest: Manifest, standings: Iterable[Standing], done: Mapping[str, Sequence[Span]], total: int
+) -> list[int]:
+    if manifest.precision:
+        return sorted({at % total + 1 for at, own in enumerate(standings) if not own.finished})
+    lacking = {(repr(own.cell), *missing): (own.cell, missing) for own in standings for _, missing in own.missing(done)}
 
     def lacks(shard: Shard) -> bool:
         spans = ((shard.span(cell, manifest.replicates), missing) for cell, missing in lacking.values())

@@ -9,6 +9,7 @@ from pathlib import Path
 from metasim.errors import InputError
 from metasim.numerics.jit import announcing
 from metasim.report.progress import Progress
+from metasim.results.standing import standings
 from metasim.runner.config import Config
 from metasim.runner.folders import opened
 from metasim.runner.planning import Plan
@@ -52,7 +53,7 @@ def submit(planned: Plan, folder: Path, config: Config, progress: Progress) -> s
     """Says what was submitted."""
     with opened(planned, folder, Shard(0, config.shards), progress) as store:
         store.set_aside_damaged()
-        if not (shards := unfinished_shards(store.manifest, store.done(), config.shards)):
+        if not (shards := unfinished_shards(store.manifest, standings(store), store.done(), config.shards)):
             return f"Everything in {folder} is computed; nothing was submitted."
         with planned.drawing(), announcing(progress.compiling):
             for chunk in Schedule([(simulation, (1, 2)) for simulation in planned.simulations], {}).warm_up(set()):

@@ -11,7 +11,8 @@ from metasim.plugins import is_reference
 from metasim.scenario.mistakes import KeyPath, Places, located
 from metasim.scenario.yaml_files import read_yaml
 
-_SETTABLE = ("name", "seed", "replicates", "level", "reference")
+_SETTABLE = ("name", "seed", "replicates", "precision", "level", "reference")
+_RIVALS = {"replicates": "precision", "precision": "replicates"}  # setting one removes the other
 _MERGED_DEPTH = {"knobs": 4, "let": 1, "data": 2}
 
 
@@ -40,7 +41,8 @@ def _merge(base: Any, own: Any, depth: int, path: KeyPath, replaced: list[KeyPat
 
 
 def _extend(base: Document, own: Document) -> Document:
-    content = {key: value for key, value in base.content.items() if key not in ("name", "description")}
+    dropped = ["name", "description", *(rival for key, rival in _RIVALS.items() if own.content.get(key) is not None)]
+    content = {key: value for key, value in base.content.items() if key not in dropped}
     replaced: list[KeyPath] = []
     for key, value in own.content.items():
         if key == "estimators" and isinstance(value, list) and all(isinstance(name, str) for name in value):
@@ -99,5 +101,6 @@ def override(document: Document, name: str, value: Any) -> None:
         content["let"] = let | {name: value}
     elif name in _SETTABLE:
         content[name] = value
+        content.pop(_RIVALS.get(name, ""), None)
     else:
         raise InputError(f"--set: {unknown('name', name, [*grid, *knobs, *let, *_SETTABLE])}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from metasim.expressions.syntax import Node
+from metasim.results.precision import Precision
 from metasim.scenario.document import Document
 from metasim.scenario.mistakes import KeyPath
 
@@ -68,7 +69,8 @@ class Scenario:
     document: Document
     name: str
     seed: int
-    replicates: int
+    replicates: int  # with a precision, its cap
+    precision: Precision | None
     level: float
     knobs: Mapping[str, Knob]
     grid: Mapping[str, tuple[Choice, ...]]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from metasim import bundled, limits
-from metasim.errors import InputError, unknown
+from metasim.errors import unknown
 from metasim.expressions.evaluate import CONSTANTS
 from metasim.expressions.syntax import label_of
 from metasim.scenario.definitions import define, in_dependency_order, names_of
@@ -15,23 +15,15 @@ from metasim.scenario.mistakes import Mistakes, describe
 from metasim.scenario.model import DataLevel, Definition, Entry, Estimand, Scenario
 from metasim.scenario.parameters import read_grid, read_parameters
 from metasim.scenario.references import check_references, parameter_names
-from metasim.scenario.yaml_files import scalar
+from metasim.scenario.replication import check_targets, checked_replicates, read_precision, whole
 
 KEYS = (
-    *("name", "description", "extends", "seed", "replicates", "level", "knobs", "grid", "exclude", "let"),
-    *("data", "observed", "reported", "arm", "estimands", "estimators", "reference"),
+    *("name", "description", "extends", "seed", "replicates", "precision", "level", "knobs", "grid", "exclude"),
+    *("let", "data", "observed", "reported", "arm", "estimands", "estimators", "reference"),
 )
 _TIMEOUT = 600
 _LEVEL_KEYS = ("count", "weight", "ipd")
 _ENTRY_KEYS = ("method", "terms", "sees", "keep", "failed", "when", "timeout")
-
-
-def _whole(content: dict[str, Any], key: str, default: int, low: int, high: int, mistakes: Mistakes) -> int:
-    value = scalar(label_of(content.get(key, default)))
-    if isinstance(value, int | float) and not isinstance(value, bool) and low <= value <= high and value == int(value):
-        return int(value)
-    mistakes.add((key,), f"this must be a whole number from {low} to {high:,}, not {describe(value)}")
-    return default
 
 
 def _columns(content: dict[str, Any], key: str, mistakes: Mistakes) -> tuple[str, ...] | None:
@@ -128,12 +120,6 @@ def _estimators(section: Any, estimands: dict[str, Estimand], mistakes: Mistakes
     return entries
 
 
-def checked_replicates(replicates: int | None) -> int | None:
-    if replicates is not None and not (1 <= replicates <= limits.REPLICATES and replicates == int(replicates)):
-        raise InputError(f"replicates: this must be a whole number from 1 to {limits.REPLICATES:,}, not {replicates}")
-    return replicates and int(replicates)
-
-
 def read_scenario(
     name: str | Path, replicates: int | None = None, settings: Mapping[str, Any] | None = None
 ) -> tuple[Scenario, Mistakes]:
@@ -144,6 +130,7 @@ def read_scenario(
     mistakes = Mistakes(document.places)
     if replicates is not None:
         document.content["replicates"] = checked_replicates(replicates)
+        document.content.pop("precision", None)
     content = mistakes.mapping(document.content, (), KEYS)
     title = label_of(content.get("name") or document.file.stem)
     if re.search(r"[/\\\x00-\x1f]|^\.+$", title) or len(title.encode()) > 200:
@@ -162,11 +149,13 @@ def read_scenario(
     data = content.get("data")
     outside = parameter_names(grid, knobs, let) | CONSTANTS.keys()
     estimands = _estimands(content.get("estimands"), mistakes)
+    precision = read_precision(content, mistakes)
     scenario = Scenario(
         document,
         title,
-        _whole(content, "seed", 1, 0, 2**64 - 1, mistakes),
-        _whole(content, "replicates", 1000, 1, limits.REPLICATES, mistakes),
+        whole(content, ("seed",), 1, 0, 2**64 - 1, mistakes),
+        precision.cap if precision else whole(content, ("replicates",), 1000, 1, limits.REPLICATES, mistakes),
+        precision,
         level,
         knobs,
         grid,
@@ -187,4 +176,5 @@ def read_scenario(
     ):
         mistakes.add(("reference",), unknown("estimator", scenario.reference, scenario.estimators))
     check_references(scenario, mistakes)
+    check_targets(scenario, mistakes)
     return scenario, mistakes
