@@ -20,8 +20,9 @@ def duration(seconds: float) -> str:
 
 
 class Progress:
-    def __init__(self, shown: bool) -> None:
-        self.shown, self.workers, self._told_of_compiling = shown, 1, False
+    def __init__(self, shown: bool, sums_up: bool = True) -> None:
+        """`sums_up` is whether a line follows each run."""
+        self.shown, self.workers, self._sums_up, self._told_of_compiling = shown, 1, sums_up, False
 
     def say(self, text: str) -> None:
         if self.shown:
@@ -65,4 +66,5 @@ class Progress:
             yield advance
         workers = f"{self.workers} worker{'s' * (self.workers > 1)}"
         took = f"ran {ran:,} replicates in {duration(time.monotonic() - began)} on {workers}"
-        self.say(f"{name}: {took if ran else 'everything is already computed'}.")
+        if self._sums_up:
+            self.say(f"{name}: {took if ran else 'everything is already computed'}.")

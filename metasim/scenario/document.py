@@ -86,6 +86,10 @@ def load_document(file: Path, chain: tuple[Path, ...] = ()) -> Document:
     return _extend(load_document(base, chain), own)
 
 
+class Levels(list[Any]):
+    """A setting that makes any parameter a factor; a plain list is a constant's value."""
+
+
 def override(document: Document, name: str, value: Any) -> None:
     """Set a top-level value, a grid factor, a knob or a constant. A list makes a knob a factor."""
     content = document.content
@@ -95,8 +99,8 @@ def override(document: Document, name: str, value: Any) -> None:
         for label in (label for label in map(label_of, values) if label not in grid[name]):
             raise InputError(f"--set {name}: {unknown('label', label, grid[name])}")
         grid[name] = {label: grid[name][label] for label in map(label_of, values)}
-    elif name in grid or (name in knobs and isinstance(value, list)):
-        content["grid"] = grid | {name: values}
+    elif name in grid or isinstance(value, Levels) or (name in knobs and isinstance(value, list)):
+        content["grid"] = grid | {name: list(values)}
     elif name in let or name in knobs:
         content["let"] = let | {name: value}
     elif name in _SETTABLE:
