@@ -43,17 +43,17 @@ class Solution:
         headline = f"NOT REACHED with {name} from {self._value(0)} to {self._value(max(tried))}."
         if not (measured := [at for at in sorted(tried) if not math.isnan(tried[at].estimate)]):
             return [headline, f"No value has a {self.goal.name}. {tried[max(tried)].why_unknown}"]
-        best = min(measured, key=lambda at: (abs(tried[at].estimate - self.goal.value), -at))
-        lines = [headline, f"The nearest {self.goal.name} is {self._figure(best)}."]
+        ends = dict.fromkeys([measured[0], measured[-1]])
+        lines = [headline, f"The {self.goal.name} is {', and '.join(map(self._figure, ends))}."]
         if low is not None:
             return [*lines, f"At {self._value(low)} it is within Monte Carlo error of the target; raise --replicates."]
         return lines + ["If larger values would help, widen --between."] * (self.found.fall is None)
 
     def _reached(self, answer: int) -> list[str]:
         found, name, own = self.found, self.varied.name, self.found.tried[answer]
-        low, high = self._value(found.low or 0), "open" if found.high is None else self._value(found.high)
+        high = "upwards" if found.high is None else f"to {self._value(found.high)}"
         lines = [
-            f"{name} = {self._value(answer)} (95% interval {low} to {high})",
+            f"{name} = {self._value(answer)} (95% interval {self._value(found.low or 0)} {high})",
             f"The {self.goal.name} is {self._figure(answer)}{f', and {self._figure(answer - 1)}' if answer else ''}.",
         ]
         if found.low == 0:

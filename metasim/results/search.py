@@ -92,13 +92,13 @@ class Goal:
             count = min(4 * count, most)
 
     def fall(self, smaller: Reading, larger: Reading) -> float:
-        """By how many SEs the larger value does worse. Shares get two more of each outcome (Agresti and Coull 1998)."""
+        """By how many SEs the larger value does worse. Shares go on the arcsine scale, whose SE is known."""
 
         def steadied(own: Reading) -> tuple[float, float]:
             if not self.is_share:
                 return -own.estimate, max(own.error, 1e-9 * own.estimate, 1e-300)
-            share = (own.estimate * own.fits + 2) / (own.fits + 4)
-            return share, math.sqrt(share * (1 - share) / (own.fits + 4))
+            share = (own.estimate * own.fits + 3 / 8) / (own.fits + 3 / 4)
+            return 2 * math.asin(math.sqrt(share)), 1 / math.sqrt(own.fits + 1 / 2)
 
         (first, first_error), (second, second_error) = steadied(smaller), steadied(larger)
         return (first - second) / math.hypot(first_error, second_error)
