@@ -53,7 +53,7 @@ class Solution:
         found, name, own = self.found, self.varied.name, self.found.tried[answer]
         high = "upwards" if found.high is None else f"to {self._value(found.high)}"
         lines = [
-            f"{name} = {self._value(answer)} (95% interval {self._value(found.low or 0)} {high})",
+            f"{name} = {self._value(answer)} (95% interval {self._value(found.low or 0)} {high}).",
             f"The {self.goal.name} is {self._figure(answer)}{f', and {self._figure(answer - 1)}' if answer else ''}.",
         ]
         if found.low == 0:
