@@ -39,19 +39,13 @@ def run(
     """Run what is missing of a scenario, and print its table."""
     with resumable():
         from metasim.report.progress import Progress
-        from metasim.runner.config import read_config
-        from metasim.runner.planning import plan
-        from metasim.runner.run import execute, folder_of
+        from metasim.runner.run import run_file
         from metasim.runner.shards import Shard
         from metasim.runner.stopping import seconds_of
 
-        chosen, own, seconds = (
-            read_config(config, jobs),
-            Shard.parse(shard),
-            None if time_limit is None else seconds_of(time_limit),
-        )
-        planned = plan(scenario, replicates, pairs(settings, "--set"))
-        if results := execute(planned, folder_of(planned, out), chosen, Progress(True), None, own, seconds, report):
+        own, seconds = Shard.parse(shard), None if time_limit is None else seconds_of(time_limit)
+        given = pairs(settings, "--set")
+        if results := run_file(scenario, out, replicates, jobs, config, given, report, Progress(True), own, seconds):
             show_results(results)
         else:
             show([f"Shard {shard} is complete; others are not. 'metasim status' lists them."], error=True)
@@ -87,7 +81,8 @@ def submit(
     if chosen.backend != "slurm":
         raise InputError(f"{config}: submit needs backend: slurm; for {chosen.backend} use metasim run")
     if dry_run:
-        show([slurm.scripts(planned, folder_of(planned, out), chosen, list(range(1, chosen.shards + 1)))[0].rstrip()])
+        shards = list(range(1, chosen.shards + 1))[: len(planned.simulations) if planned.scenario.precision else None]
+        show([slurm.scripts(planned, folder_of(planned, out), chosen, shards)[0].rstrip()])
     else:
         show([slurm.submit(planned, folder_of(planned, out), chosen, Progress(True))])
 
@@ -111,7 +106,7 @@ def reproduce(
     from metasim.runner.config import read_config
     from metasim.runner.reproduce import Reproduction
     from metasim.scenario.paper import bundled_papers, read_paper
-    from metasim.scenario.reading import checked_replicates
+    from metasim.scenario.replication import checked_replicates
 
     chosen, progress = read_config(config, jobs), Progress(True)
     for own in map(read_paper, bundled_papers() if paper == "all" else [paper]):

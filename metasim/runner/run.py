@@ -2,33 +2,31 @@
 
 import os
 import time
+import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from metasim.errors import InputError
-from metasim.numerics.jit import announcing
 from metasim.report import page
+from metasim.report.precision import precision_warnings
 from metasim.report.progress import Progress
-from metasim.results.block import Block
+from metasim.results.block import Block, Span
 from metasim.results.folder import Results, write_summary
+from metasim.results.parts import DamagedPart
+from metasim.results.standing import Standing, standings
 from metasim.results.store import Store
 from metasim.runner.config import Config, read_config
 from metasim.runner.folders import opened
 from metasim.runner.planning import Plan, plan
-from metasim.runner.schedule import CellError, Schedule, work
-from metasim.runner.shards import WHOLE, Shard, unfinished_shards
+from metasim.runner.shards import WHOLE, Shard
 from metasim.runner.simulation import Simulation
 from metasim.runner.stopping import Stopper
-from metasim.runner.workers import answers
+from metasim.runner.workers import working
 
 _ROWS_IN_A_PART = 500_000
 _LONGEST_WAIT = 60.0
-_ATTEMPTS = 4
 
 
 class _Buffer:
@@ -50,26 +48,41 @@ class _Buffer:
             blocks, self.blocks, self.rows = self.blocks, [], 0
             self.store.add(blocks)
 
+    def done(self) -> dict[str, list[Span]]:
+        self.close()
+        return self.store.done()
+
 
 def _fill(
     store: Store, simulations: Sequence[Simulation], shard: Shard, config: Config, progress: Progress, stopper: Stopper
-) -> None:
-    replicates = store.manifest.replicates
-    schedule = Schedule(
-        [(simulation, shard.span(simulation.cell, replicates)) for simulation in simulations], store.done()
-    )
-    with closing(_Buffer(store, stopper)) as buffer, threadpool_limits(1), announcing(progress.compiling):
-        for answer in map(work, schedule.warm_up()):
-            schedule.record(answer, timed=False)
-            buffer.add(answer.blocks)
-        with (
-            progress.bar(store.manifest.name, schedule.total) as advance,
-            closing(answers(schedule, config, progress)) as stream,
-        ):
-            for answer in stream:
-                schedule.record(answer)
-                buffer.add(answer.blocks)
-                advance(schedule.total - schedule.unfinished, schedule.seconds_left())
+) -> list[Standing]:
+    """With a precision, each round takes the unfinished cells to their next checkpoints; then it returns how they
+    ended."""
+    manifest, ended = store.manifest, list[Standing]()
+    by_cell = {repr(simulation.cell): simulation for simulation in simulations}
+    shares = [(own, span) for own, span in shard.shares(manifest) if repr(own.cell) in by_cell]
+    with (
+        working(manifest.name, config, progress, manifest.precision is not None) as workers,
+        closing(_Buffer(store, stopper)) as buffer,
+    ):
+        if manifest.precision is None:
+            workers.complete([(by_cell[repr(own.cell)], span) for own, span in shares], buffer.done, buffer.add)
+            return []
+        going = [own for own, _ in shares]
+        while going:
+            workers.complete([(by_cell[repr(own.cell)], (1, own.count + 1)) for own in going], buffer.done, buffer.add)
+            buffer.close()
+            judged = list(standings(store, going))
+            ended += [own for own in judged if own.finished]
+            going = [own for own in judged if not own.finished]
+    return ended
+
+
+def _is_complete(store: Store) -> bool:
+    try:
+        return all(own.finished for own in standings(store))
+    except (DamagedPart, FileNotFoundError):  # another shard's part, which that one will compute again
+        return False
 
 
 def execute(
@@ -87,23 +100,11 @@ def execute(
     if config.backend == "slurm":
         raise InputError("this config is for a batch job: use metasim submit")
     with opened(planned, folder, shard, progress) as store:
-        for attempt in range(1, _ATTEMPTS + 1):
-            try:
-                with (stopper := Stopper(time_limit)).watching():
-                    _fill(store, planned.simulations if only is None else only, shard, config, progress, stopper)
-                break
-            except CellError as error:
-                planned.mistakes.add(*error.args)
-                planned.mistakes.check()
-            except (BrokenExecutor, CancelledError):
-                if attempt == _ATTEMPTS:
-                    raise OSError(
-                        "workers keep dying, perhaps for lack of memory; what they finished is stored"
-                    ) from None
-                progress.say("A worker died; starting again from what is stored.")
-        if shard.total > 1 and unfinished_shards(store.manifest, store.done(), shard.total):
+        with planned.drawing(), (stopper := Stopper(time_limit)).watching():
+            ended = _fill(store, planned.simulations if only is None else only, shard, config, progress, stopper)
+        if shard.total > 1 and not _is_complete(store):
             return None
-        results = write_summary(store)
+        results = write_summary(store, known=ended)
         if report:
             page.write_report(results)
         return results
@@ -111,6 +112,22 @@ def execute(
 
 def folder_of(planned: Plan, out: str | os.PathLike[str] | None) -> Path:
     return Path("results", planned.scenario.name) if out is None else Path(out)
+
+
+def run_file(
+    scenario: Path,
+    out: str | os.PathLike[str] | None,
+    replicates: int | None,
+    jobs: int | None,
+    config: str | os.PathLike[str] | None,
+    settings: Mapping[str, Any] | None,
+    report: bool,
+    progress: Progress,
+    shard: Shard = WHOLE,
+    time_limit: float | None = None,
+) -> Results | None:
+    chosen, planned = read_config(config, jobs), plan(scenario, replicates, settings)
+    return execute(planned, folder_of(planned, out), chosen, progress, None, shard, time_limit, report)
 
 
 def run(
@@ -128,7 +145,8 @@ def run(
     Only what that folder lacks is computed. `settings` replaces the values of knobs, constants and grid factors.
     Raises InputError, with every mistake, before any work.
     """
-    chosen, planned = read_config(config, jobs), plan(Path(scenario), replicates, settings)
-    results = execute(planned, folder_of(planned, out), chosen, Progress(False), report=report)
+    results = run_file(Path(scenario), out, replicates, jobs, config, settings, report, Progress(False))
     assert results is not None
+    if lines := precision_warnings(results._standings, results._precision):
+        warnings.warn("\n".join(lines), stacklevel=2)
     return results

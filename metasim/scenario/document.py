@@ -11,7 +11,8 @@ from metasim.plugins import is_reference
 from metasim.scenario.mistakes import KeyPath, Places, located
 from metasim.scenario.yaml_files import read_yaml
 
-_SETTABLE = ("name", "seed", "replicates", "level", "reference")
+_SETTABLE = ("name", "seed", "replicates", "precision", "level", "reference")
+_RIVALS = {"replicates": "precision", "precision": "replicates"}  # setting one removes the other
 _MERGED_DEPTH = {"knobs": 4, "let": 1, "data": 2}
 
 
@@ -40,7 +41,8 @@ def _merge(base: Any, own: Any, depth: int, path: KeyPath, replaced: list[KeyPat
 
 
 def _extend(base: Document, own: Document) -> Document:
-    content = {key: value for key, value in base.content.items() if key not in ("name", "description")}
+    dropped = ["name", "description", *(rival for key, rival in _RIVALS.items() if own.content.get(key) is not None)]
+    content = {key: value for key, value in base.content.items() if key not in dropped}
     replaced: list[KeyPath] = []
     for key, value in own.content.items():
         if key == "estimators" and isinstance(value, list) and all(isinstance(name, str) for name in value):
@@ -84,6 +86,10 @@ def load_document(file: Path, chain: tuple[Path, ...] = ()) -> Document:
     return _extend(load_document(base, chain), own)
 
 
+class Levels(list[Any]):
+    """A setting that makes any parameter a factor; a plain list is a constant's value."""
+
+
 def override(document: Document, name: str, value: Any) -> None:
     """Set a top-level value, a grid factor, a knob or a constant. A list makes a knob a factor."""
     content = document.content
@@ -93,11 +99,12 @@ def override(document: Document, name: str, value: Any) -> None:
         for label in (label for label in map(label_of, values) if label not in grid[name]):
             raise InputError(f"--set {name}: {unknown('label', label, grid[name])}")
         grid[name] = {label: grid[name][label] for label in map(label_of, values)}
-    elif name in grid or (name in knobs and isinstance(value, list)):
-        content["grid"] = grid | {name: values}
+    elif name in grid or isinstance(value, Levels) or (name in knobs and isinstance(value, list)):
+        content["grid"] = grid | {name: list(values)}
     elif name in let or name in knobs:
         content["let"] = let | {name: value}
     elif name in _SETTABLE:
         content[name] = value
+        content.pop(_RIVALS.get(name, ""), None)
     else:
         raise InputError(f"--set: {unknown('name', name, [*grid, *knobs, *let, *_SETTABLE])}")
