@@ -1,17 +1,19 @@
-"""Timing and printing, for both sets of benchmarks."""
+"""Timing and printing, for all the benchmarks."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
+from psutil import Error, Process
 
 import metasim
 from metasim.runner.planning import plan
@@ -50,11 +52,14 @@ def drawn(scenario: Any, replicates: Sequence[int] = (1,), **settings: Any) -> p
     return view.to_frame()
 
 
-def in_r(name: str, data: pd.DataFrame) -> tuple[float, list[float]]:
+def in_r(work: str, data: pd.DataFrame, repeats: int = 1) -> tuple[float, list[float]]:
+    """The CPU seconds and the answers of `work`, an R expression in `d` and the functions of peers.R."""
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         data.to_csv(file.name, index=False)
         found = json.loads(
-            subprocess.run(["Rscript", HERE / "peers.R", name, file.name], capture_output=True, check=True).stdout
+            subprocess.run(
+                ["Rscript", HERE / "peers.R", work, file.name, str(repeats)], capture_output=True, check=True
+            ).stdout
         )
     return found["seconds"][0], found["answers"]
 
@@ -76,10 +81,17 @@ def same(what: str, ours: Any, theirs: Any, tolerance: float) -> None:
     judge(f"  {what} differ by {gap:.2g}", gap <= tolerance)
 
 
-def main(benchmarks: Sequence[Callable[[], None]]) -> None:
-    """Runs those named on the command line, or all. Exits 1 on a miss."""
-    with threadpool_limits(1):
-        for benchmark in benchmarks:
-            if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
-                benchmark()
-    sys.exit(not (verdicts and all(verdicts)))
+def command(*arguments: Any, **environment: str) -> tuple[float, float, str]:
+    """Seconds on the clock, the most GB that it and its workers held together, and its output."""
+    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile("w+") as output:
+        start, peak = time.perf_counter(), 0
+        arguments = (sys.executable, "-m", "metasim", *map(str, arguments))
+        running = subprocess.Popen(arguments, cwd=scratch, env=os.environ | environment, stdout=output, stderr=output)
+        while running.poll() is None:
+            with suppress(Error):
+                parent = Process(running.pid)
+                peak = max(peak, sum(own.memory_info().rss for own in (parent, *parent.children(recursive=True))))
+            time.sleep(0.02 if time.perf_counter() < start + 1 else 0.2)
+        output.seek(0)
+        assert running.returncode == 0, output.read()
+        return time.perf_counter() - start, peak / 1e9, output.read()

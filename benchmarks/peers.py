@@ -1,14 +1,16 @@
-"""CPU time as a ratio to a peer's, on the same model and data, with the answers compared: peers.py [NAME ...]"""
+"""CPU time as a ratio to a peer's, on the same model and data, with the answers compared."""
 
 import time
 import warnings
 from functools import partial
 
 import glmm
+import lme_python
 import numpy as np
 import pandas as pd
+import polars
 import statsmodels.api as sm
-from measuring import HERE, cpu_seconds, drawn, in_r, judge, main, ratio, replicate_seconds, same
+from measuring import HERE, cpu_seconds, drawn, in_r, judge, ratio, replicate_seconds, same
 from pymare import estimators
 from scipy import special
 
@@ -20,20 +22,52 @@ FIXED = "y ~ trt + baseline + age + female + factor(race) + diabetes + cvd + siz
 
 
 def three_level() -> None:
-    seconds, answers = in_r("three_level", drawn(HERE / "three-level.yaml"))
-    ours, rows = replicate_seconds(HERE / "three-level.yaml", 400)
-    ratio("a three-level replicate, against lme4's fits", ours, seconds, 100)
+    data = drawn(HERE / "three-level.yaml")
+    seconds, answers = in_r("three_level(d)", data, 5)
+    ours, rows = replicate_seconds(HERE / "three-level.yaml", 1000)
+    ratio("a three-level replicate, against lme4's fits", ours, seconds, 250)
     same(
         "estimates", rows.set_index("estimator").estimate[["two-stage-fixed", "one-stage", "multilevel"]], answers, 1e-3
     )
+    rng, n = np.random.default_rng(1), round(12 * 12 * 47.5)  # the mean number of rows
+    floor = cpu_seconds(lambda: (rng.standard_normal(3 * n), rng.random(4 * n)), 200)
+    judge(
+        f"the same, against numpy drawing its random numbers in {1000 * floor:.3g} ms: {ours / floor:.3g} times "
+        "as long (aim 10)",
+        ours < 10 * floor,
+    )
+
+
+def gaussian() -> None:
+    """glmm has no `||`, so it is compared on the model with correlated effects."""
+    data, formula = drawn(HERE / "three-level.yaml"), f"{FIXED} + (1 + trt || study) + (1 + baseline || centre)"
+    arrays = {name: data[name].to_numpy() for name in data if name in formula}
+    labelled = data[list(arrays)].astype(dict.fromkeys(["study", "centre", "race"], str))
+
+    def compare(peer: str, formula: str, seconds: float, estimate: float, goal: float) -> None:
+        fit = partial(metasim.fit, arrays, "mixed", formula=formula)
+        ratio(f"a gaussian fit from arrays, against {peer}", cpu_seconds(fit, 200), seconds, goal)
+        same("estimates", fit().term("trt")["estimate"], estimate, 1e-3)
+
+    seconds, (estimate,) = in_r(f"lme4::fixef(lme4::lmer({formula}, d))[['trt']]", data, 5)
+    compare("lme4", formula, seconds, estimate, 300)
+    table = polars.from_pandas(labelled)
+    theirs = partial(lme_python.lmer, formula.replace("factor(race)", "race"), table)
+    fitted = theirs()
+    compare("lme-python", formula, cpu_seconds(theirs), fitted.coefficients[fitted.fixed_names.index("trt")], 40)
+    formula = formula.replace("||", "|")
+    theirs = partial(glmm.fit, labelled, formula.replace("factor(race)", "race"))
+    with warnings.catch_warnings(action="ignore"):
+        fitted = theirs()
+        compare("glmm", formula, cpu_seconds(theirs), fitted.beta[list(fitted.names).index("trt")], 40)
 
 
 def laplace() -> None:
     data, formula = drawn("multicentre", outcome="binary"), f"{FIXED} + (1 + trt | study) + (1 + baseline | centre)"
     fit = partial(metasim.fit, data, "mixed", formula=formula, family="binomial")
-    seconds, (loglik, _) = in_r("laplace", data)
+    seconds, (loglik, _) = in_r("laplace(d)", data)
     ours, our_loglik = cpu_seconds(fit, 3), fit().to_dict()["loglik"]
-    ratio("a binary Laplace fit, against glmer", ours, seconds, 100)
+    ratio("a binary Laplace fit, against glmer", ours, seconds, 500)
     judge(f"  our log-likelihood is higher by {our_loglik - loglik:.2g}", our_loglik > loglik - 1e-4)
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
@@ -42,10 +76,10 @@ def laplace() -> None:
             formula.replace("factor(race)", "race"),
             family="binomial",
         )
-    ratio("the same, against glmm", ours, time.process_time() - start, 10)
+    ratio("the same, against glmm", ours, time.process_time() - start, 30)
     judge(f"  our log-likelihood is higher by {our_loglik - theirs.loglik:.2g}", our_loglik > theirs.loglik - 1e-4)
-    gaussian = cpu_seconds(partial(metasim.fit, drawn("multicentre"), "mixed", formula=formula), 20)
-    ratio("PQL, against our gaussian fit", cpu_seconds(partial(fit, fit="pql"), 10), gaussian, 0.1)
+    linear = cpu_seconds(partial(metasim.fit, drawn("multicentre"), "mixed", formula=formula), 20)
+    ratio("PQL, against our gaussian fit", cpu_seconds(partial(fit, fit="pql"), 10), linear, 0.1)
 
 
 def multivariate() -> None:
@@ -53,7 +87,7 @@ def multivariate() -> None:
         PAPERS / "chen2015/simulation.yaml",
         {"m": 10, "tau2": 0.25, "data": "complete", "rho_w": -0.5, "rho_b": -0.5},
     )
-    seconds, answers = in_r("multivariate", drawn(scenario, **cell))
+    seconds, answers = in_r("multivariate(d)", drawn(scenario, **cell), 20)
     ours, rows = replicate_seconds(scenario, 5000, **cell)
     ratio("a replicate with three multivariate fits, against one rma.mv", ours, seconds, 200)
     same("estimates", rows.estimate[0], answers, 1e-4)
@@ -100,9 +134,7 @@ def sipd() -> None:
 def serial() -> None:
     scenario, cell = PAPERS / "wang2016/splits.yaml", {"groups": 2, "clusters": 20, "sizes": "balanced", "effect": 0.2}
     data = drawn(scenario, **cell)
-    data = data[data.subject.isin(np.random.default_rng(1).choice(100_000, 16_000, replace=False) + 1)].eval(
-        "occasion = time + 1"
-    )
+    data = data[data.subject.isin(np.random.default_rng(1).choice(100_000, 16_000, replace=False) + 1)]
     options = {
         "family": "binomial",
         "fit": "pql",
@@ -112,12 +144,12 @@ def serial() -> None:
         "ar1_time": "time",
     }
     fit = partial(metasim.fit, data, "mixed", formula="y ~ time * trt + (1 | cluster)", **options)
-    seconds, answers = in_r("serial", data)
+    seconds, answers = in_r("serial(d)", data)
     ratio("an AR(1) fit of 16,000 subjects, against glmmPQL", cpu_seconds(fit, 5), seconds, 200)
     same("estimates", fit().term("time:trt")["estimate"], answers, 1e-4)
     ratio(
         "a replicate of 100,000 subjects with every split and rule, against that fit",
-        replicate_seconds(scenario, 40, **cell)[0],
+        replicate_seconds(scenario, 100, **cell)[0],
         seconds,
         200,
     )
@@ -131,5 +163,4 @@ def selection() -> None:
     judge(f"selection among 500 studies: {seconds:.2g} s (goal 1)", seconds < 1)
 
 
-if __name__ == "__main__":
-    main([three_level, laplace, multivariate, univariate, sipd, serial, selection])
+BENCHMARKS = [three_level, gaussian, laplace, multivariate, univariate, sipd, serial, selection]

@@ -1,36 +1,15 @@
-"""Start-up, workers, growth with size, and memory: scaling.py [NAME ...]. It needs an idle machine."""
+"""Start-up, workers, growth with size, and memory. These need an idle machine."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from measuring import HERE, judge, main, replicate_seconds
-from psutil import Error, Process
+from measuring import HERE, command, cpu_seconds, judge, replicate_seconds
 
-
-def command(*arguments: Any, **environment: str) -> tuple[float, float, str]:
-    """Seconds on the clock, the most GB that it and its workers held together, and its output."""
-    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile("w+") as output:
-        start, peak = time.perf_counter(), 0
-        arguments = (sys.executable, "-m", "metasim", *map(str, arguments))
-        running = subprocess.Popen(arguments, cwd=scratch, env=os.environ | environment, stdout=output, stderr=output)
-        while running.poll() is None:
-            with suppress(Error):
-                parent = Process(running.pid)
-                peak = max(peak, sum(own.memory_info().rss for own in (parent, *parent.children(recursive=True))))
-            time.sleep(0.02 if time.perf_counter() < start + 1 else 0.2)
-        output.seek(0)
-        assert running.returncode == 0, output.read()
-        return time.perf_counter() - start, peak / 1e9, output.read()
+import metasim
 
 
 def start_up() -> None:
@@ -69,7 +48,25 @@ def growth() -> None:
         judge(f"ten times the {name}: {times:.1f} times the CPU (goal about 10)", times < 12)
 
 
-def many_rows() -> None:
+def strata() -> None:
+    rng = np.random.default_rng(1)
+
+    def seconds(studies: int, rows: int) -> float:
+        study, trt, x = np.arange(rows) * studies // rows, rng.integers(0, 2, rows), rng.normal(size=rows)
+        y = study + trt * rng.normal(0.5, 0.3, studies)[study] + x + rng.normal(size=rows)
+        data, formula = {"study": study, "trt": trt, "x": x, "y": y}, "y ~ factor(study) + trt + x + (0 + trt | study)"
+        return cpu_seconds(lambda: metasim.fit(data, "mixed", formula=formula).term("trt"), 1 + 1_000_000 // rows)
+
+    for name, sizes in [
+        ("studies of 100 rows", [(20, 2000), (200, 20_000), (2000, 200_000)]),
+        ("rows in 200 studies", [(200, 10_000), (200, 100_000), (200, 1_000_000)]),
+    ]:
+        times = np.array([seconds(*size) for size in sizes])
+        steps = ", ".join(f"{1000 * own:.3g} ms" for own in times)
+        judge(f"stratified intercepts, tenfold steps in {name}: {steps} (goal: linear)", times[2] < 120 * times[0])
+
+
+def many_results() -> None:
     run = "run", HERE / "univariate.yaml", "--jobs", 1, "--replicates"
     (_, small, _), (seconds, large, _) = command(*run, 500_000), command(*run, 5_000_000)
     judge(
@@ -103,6 +100,4 @@ def large_file() -> None:
     )
 
 
-if __name__ == "__main__":
-    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # which adds seconds to the start of every process
-    main([start_up, workers, growth, many_rows, large_file])
+BENCHMARKS = [start_up, workers, growth, strata, many_results, large_file]

@@ -1,4 +1,4 @@
-"""Whether stopping early distorts what is estimated: stopping.py [precision] [solve]. The answers are known exactly."""
+"""Whether stopping early distorts what is estimated. The answers are known exactly."""
 
 import math
 import tempfile
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import yaml
-from measuring import judge, main
+from measuring import judge
 from scipy import stats
 
 import metasim
@@ -90,5 +90,4 @@ def solve() -> None:
         )
 
 
-if __name__ == "__main__":
-    main([precision, solve])
+BENCHMARKS = [precision, solve]

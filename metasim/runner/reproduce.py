@@ -11,6 +11,7 @@ import pandas as pd
 from metasim.errors import InputError, unknown
 from metasim.numerics.jit import announcing
 from metasim.plugins import PluginFunction
+from metasim.report.exports import csv_text
 from metasim.report.page import write_comparison_report
 from metasim.report.progress import Progress
 from metasim.results.comparison import Ours, compared, from_summary, matches
@@ -20,6 +21,10 @@ from metasim.runner.config import Config
 from metasim.runner.planning import plan
 from metasim.runner.run import execute
 from metasim.scenario.paper import Figure, Paper
+
+
+def _digits(values: pd.Series, count: int) -> pd.Series:
+    return values.map(lambda value: float(f"{value:.{count}g}"))
 
 
 @dataclass
@@ -75,6 +80,8 @@ class Reproduction:
         publish(
             self.folder, self.folder / "comparison.parquet", lambda draft: comparison.to_parquet(draft, index=False)
         )
+        text = csv_text(comparison.assign(value=_digits(comparison["value"], 6), mcse=_digits(comparison["mcse"], 3)))
+        publish(self.folder, self.folder / "comparison.csv", lambda draft: draft.write_text(text, "utf-8"))
         if self.report:
             write_comparison_report(comparison, self.folder, self.paper.citation, self.paper.remark)
         return comparison

@@ -24,9 +24,6 @@ from metasim.runner.isolation import isolated
 KEEP_NAMES = ("estimate", "se", "singular")
 _NO_TERM = ("not_estimable", "the term has no finite estimate")
 
-# Once glibc has freed a block this large, it keeps smaller ones for reuse and spares us their page faults.
-np.empty(32_000_000, np.uint8)
-
 
 @dataclass(frozen=True)
 class Target:

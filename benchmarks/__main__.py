@@ -1,0 +1,20 @@
+"""python benchmarks [NAME ...]: runs those named, or all. Exits 1 on a miss."""
+
+import os
+import sys
+
+import measuring
+import papers
+import peers
+import scaling
+import stopping
+from threadpoolctl import threadpool_limits
+
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # which adds seconds to the start of every process
+known = {own.__name__: own for module in (peers, scaling, stopping, papers) for own in module.BENCHMARKS}
+if unknown := set(sys.argv[1:]) - known.keys():
+    sys.exit(f"no benchmark is named {min(unknown)}; there are {', '.join(known)}")
+with threadpool_limits(1):
+    for name in sys.argv[1:] or known:
+        known[name]()
+sys.exit(not all(measuring.verdicts))
