@@ -65,7 +65,7 @@ def papers_in_r() -> None:
             cells = sorted(planned.simulations, key=lambda own: own.source.draw([1]).n_rows)
             seconds = _r_seconds(f"{paper.name}/{file}", cells[len(cells) // 2])
             hours += seconds * len(cells) * planned.scenario.replicates / 3600
-        print(f"     {paper.name} in R: about {hours:.2g} CPU hours", flush=True)
+        print(f"     {paper.name} in R: about {hours:.3g} CPU hours", flush=True)
         total += hours
     print(f"     all five in R: about {total / 48:.2g} days on two cores", flush=True)
 

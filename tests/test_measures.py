@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from metasim.results.block import Block, Series, gaps
-from metasim.results.comparison import Ours, compared
 from metasim.results.measures import summary_rows
+from metasim.runner.comparison import Ours, compared
 from metasim.scenario.paper import Figure
 
 

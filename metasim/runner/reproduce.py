@@ -14,9 +14,9 @@ from metasim.plugins import PluginFunction
 from metasim.report.exports import csv_text
 from metasim.report.page import write_comparison_report
 from metasim.report.progress import Progress
-from metasim.results.comparison import Ours, compared, from_summary, matches
 from metasim.results.folder import Results
 from metasim.results.store import publish
+from metasim.runner.comparison import Ours, compared, from_summary, matches
 from metasim.runner.config import Config
 from metasim.runner.planning import plan
 from metasim.runner.run import execute
