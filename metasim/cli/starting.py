@@ -1,13 +1,35 @@
 """Commands for getting started."""
 
 import json
+import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from metasim.cli.app import app, show
+from metasim.cli.app import app, pairs, show, telling_of_compilation
 from metasim.errors import InputError
+
+
+def _imitation(data: Path, flags: dict[str, Any], settings: list[str] | None) -> tuple[str, list[str]]:
+    from metasim.imitation.scenario import imitate
+
+    options = pairs(settings, "--set")
+    if taken := options.keys() & {"data", "method", "summaries"}:
+        raise InputError(f"--set {min(taken)}: this is not an option of the model")
+    options |= {name: value for name, value in flags.items() if value}
+    if "formula" not in options:
+        raise InputError("--from needs --formula, the model of the data, such as 'y ~ trt + (1 + trt | study)'")
+    formula, method, study, terms = (options.pop(name, None) for name in ("formula", "method", "study", "term"))
+    with telling_of_compilation():
+        return imitate(
+            data,
+            str(formula),
+            options,
+            method,
+            study and str(study),
+            [terms] if isinstance(terms, str) else terms or (),
+        )
 
 
 @app.command()
@@ -16,18 +38,49 @@ def new(
     template: Annotated[
         str | None, typer.Option(metavar="NAME", help="Extend this template. [default: write the long form]")
     ] = None,
+    data: Annotated[
+        Path | None, typer.Option("--from", metavar="DATA", help="Imitate this data file, as --formula fits it.")
+    ] = None,
+    formula: Annotated[str | None, typer.Option(help="As in lme4: 'y ~ trt + (1 + trt | study)'.")] = None,
+    family: Annotated[str | None, typer.Option(metavar="NAME", help="gaussian, binomial, poisson or ordinal.")] = None,
+    variance: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The sampling variances, where each row is a study.")
+    ] = None,
+    study: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The studies. [default: found from the formula]")
+    ] = None,
+    term: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="An effect of interest; repeatable. [default: the treatment]"),
+    ] = None,
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="one_stage, mixed or aggregate. [default: by the formula]")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="An option of the method; repeatable.")
+    ] = None,
 ) -> None:
-    """Write a commented scenario to start from."""
+    """Write a commented scenario to start from, or one that imitates your data."""
     from metasim.report.catalogue import new_scenario
+    from metasim.report.tables import wrapped
 
     file = file if file.suffix else file.with_suffix(".yaml")
-    text = new_scenario(template)
+    flags = {"formula": formula, "family": family, "variance": variance, "study": study, "term": term, "method": method}
+    exists = InputError(f"{file}: this file exists; give another name")
+    if data is None and (given := [name for name, value in (flags | {"set": settings}).items() if value]):
+        raise InputError(f"--{given[0]} needs --from, the data file to imitate")
+    if data is not None and template is not None:
+        raise InputError("give --from or --template, not both")
+    if file.exists():  # before the fits, which may take a while
+        raise exists
+    text, notes = (new_scenario(template), []) if data is None else _imitation(data, flags, settings)
     try:
         with file.open("x", encoding="utf-8") as stream:
             stream.write(text)
     except FileExistsError:
-        raise InputError(f"{file}: this file exists; give another name") from None
-    show([f"Wrote {file}. Edit it, then: metasim run {file}"])
+        raise exists from None
+    show(line for note in notes for line in wrapped(note))
+    show([f"Wrote {file}. {'Read' if data else 'Edit'} it, then: metasim run {shlex.quote(str(file))}"])
 
 
 @app.command("list")

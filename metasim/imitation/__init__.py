@@ -1,0 +1,1 @@
+"""From a real data set and its model to a scenario that imitates them."""
