@@ -14,22 +14,16 @@ from metasim.errors import InputError
 def _imitation(data: Path, flags: dict[str, Any], settings: list[str] | None) -> tuple[str, list[str]]:
     from metasim.imitation.scenario import imitate
 
+    named = {name: value for name, value in pairs(settings, "--set", literal=True).items() if name in flags}
     options = pairs(settings, "--set")
-    if taken := options.keys() & {"data", "method", "summaries"}:
+    if taken := options.keys() & {"data", "summaries", "term"}:
         raise InputError(f"--set {min(taken)}: this is not an option of the model")
-    options |= {name: value for name, value in flags.items() if value}
+    options |= named | {name: value for name, value in flags.items() if value}
     if "formula" not in options:
         raise InputError("--from needs --formula, the model of the data, such as 'y ~ trt + (1 + trt | study)'")
     formula, method, study, terms = (options.pop(name, None) for name in ("formula", "method", "study", "term"))
     with telling_of_compilation():
-        return imitate(
-            data,
-            str(formula),
-            options,
-            method,
-            study and str(study),
-            [terms] if isinstance(terms, str) else terms or (),
-        )
+        return imitate(data, formula, options, method, study, terms or ())
 
 
 @app.command()

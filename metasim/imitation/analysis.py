@@ -86,7 +86,8 @@ def analyse(file: Path, text: str, method: str | None, study: str | None, option
     except InputError as error:
         raise InputError(f"--formula: {error}") from None
     method = _method(formula, method, options)
-    options = ({"family": "binomial"} if formula.wrapper == "cbind" else {}) | dict(options)
+    if formula.wrapper == "cbind":
+        options = {"family": "binomial", **options}
     family = "aggregate" if method == "aggregate" else options.get("family", "gaussian")
     table = read_table(file)
     try:
@@ -108,7 +109,7 @@ def analyse(file: Path, text: str, method: str | None, study: str | None, option
         sample = sample_of(formula, rows_of(complete, kept), family, study, read)
         for lost, why in ((data.n_rows - complete.n_rows, "have a missing value"), (np.sum(~kept), cause)):
             sample.notes.extend([f"{lost} of {data.n_rows} rows {why}, and are left out."] if lost else [])
-        entry = {"method": method, "formula": sample.formula.text}
+        entry: dict[str, Any] = {"method": method, "formula": sample.formula.text}
         for key, value in options.items():
             entry |= {} if key in _OF_FIT else {key: sample.columns.get(value) if key in _COLUMN_OPTIONS else value}
         try:

@@ -1,5 +1,6 @@
 """The estimands and estimators of the scenario. Each estimator is first tried on the real data."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from metasim.estimators.registry import build_nested
 from metasim.estimators.term import parse_term
 from metasim.expressions.syntax import Name
 from metasim.fitting import fit
-from metasim.imitation.draft import Line, rounded
+from metasim.imitation.draft import Line
 from metasim.imitation.effects import Coefficient
 from metasim.imitation.rivals import Rival, rivals_of
 from metasim.imitation.sample import Sample
@@ -36,7 +37,8 @@ def _tried(sample: Sample, rival: Rival, effects: Sequence[Coefficient], level: 
     """Its entry, with the terms that differ, and its answer for the first effect."""
     result = fit(sample.data, level=level, **rival.entry)
     terms = {effect.name: _counterpart(effect, result) if effect in rival.effects else None for effect in effects}
-    answers, failure = {}, FitError("not_estimable", "its model lacks the effects of interest")
+    answers: dict[str, dict[str, float]] = {}
+    failure = FitError("not_estimable", "its model lacks the effects of interest")
     for name, term in terms.items():
         try:
             answers |= {name: result.term(_term(term))} if term else {}
@@ -45,7 +47,8 @@ def _tried(sample: Sample, rival: Rival, effects: Sequence[Coefficient], level: 
     if not answers:
         raise failure
     name, answer = next(iter(answers.items()))
-    estimate, low, high = (rounded(answer[key], 3, answer["se"] / 10) for key in ("estimate", "low", "high"))
+    decimals = max(1 - math.floor(math.log10(answer["se"])), 0) if 0 < answer["se"] < math.inf else 3
+    estimate, low, high = (f"{answer[key]:.{decimals}f}" for key in ("estimate", "low", "high"))
     changed = {name: term and _term(term) for name, term in terms.items() if term != name}
     return rival.entry | ({"terms": changed} if changed else {}), f"{name} = {estimate} ({low} to {high})"
 
@@ -54,19 +57,34 @@ def estimand_lines(effects: Sequence[Coefficient], truths: Mapping[str, str]) ->
     return keyed((Line(own.name, {"term": _term(own.name), "truth": truths[own.name]}) for own in effects), 2)
 
 
-def estimator_lines(sample: Sample, own: dict[str, Any], effects: Sequence[Coefficient], level: float) -> list[str]:
+def _essence(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Equal for two spellings of one estimator."""
+    options = dict(build_nested(entry, Path()))
+    formula = options.pop("formula")
+    return options | {"method": entry["method"], "terms": {*map(frozenset, formula.fixed), *formula.random}}
+
+
+def estimator_lines(
+    sample: Sample, own: dict[str, Any], effects: Sequence[Coefficient], level: float
+) -> tuple[list[str], list[str]]:
+    """The lines, and the names of the estimators that apply, be they kept or not."""
     lines: list[str] = []
-    seen = []
-    for rival in [Rival(OWN, "Your model", own, effects), *rivals_of(sample, own, effects)]:
+    seen: dict[str, dict[str, Any]] = {}
+    rivals = [Rival(OWN, "Your model", own, effects), *rivals_of(sample, own, effects)]
+    for rival in rivals:
         try:
-            if (estimator := build_nested(rival.entry, Path())) in seen:
+            essence = _essence(rival.entry)
+            if same := next((name for name, other in seen.items() if other == essence), None):
+                lines += (
+                    [] if rival.name.startswith("own-") else comment(f"{rival.name} would be the same as {same}.", 2)
+                )
                 continue
-            seen.append(estimator)
             entry, answer = _tried(sample, rival, effects, level)
         except (FitError, InputError) as error:
             if rival.name == OWN:
                 raise
             lines += comment(f"{rival.name} is left out, as it fails on your data: {error}.", 2)
         else:
+            seen[rival.name] = essence
             lines += [*comment(f"{rival.about}. On your data, {answer}.", 2), *keyed([Line(rival.name, entry)], 2)]
-    return lines
+    return lines, [rival.name for rival in rivals]

@@ -12,6 +12,7 @@ from metasim.imitation.tier import FEW, Tier
 
 _SKEWED = 1.0
 _CLEAR = 3.0  # the ratio to its standard error at which a slope on another covariate is kept
+_MOST_SLOPES = 20
 _NEEDS_SIGN = ("log", "sqrt", "/")
 
 
@@ -40,10 +41,15 @@ def _shape(sample: Sample, tier: Tier, name: str, values: np.ndarray) -> str:
     return "gamma"
 
 
+def _deviation(tier: Tier, text: str) -> str:
+    """An expression less its study's mean, which leaves the covariate's own means as they are listed."""
+    return f"({text} - mean({text}{f', by={tier.anchor.name}' if tier.anchor else ''}))"
+
+
 def _dependence(sample: Sample, tier: Tier, values: np.ndarray, earlier: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """The clear slopes within studies on earlier covariates, by forward selection, and what they explain."""
-    candidates = {}
-    for name in earlier:
+    candidates: dict[str, np.ndarray] = {}
+    for name in (name for name in earlier if not (tier.anchor and tier.anchor.holds(sample.data[name]))):
         own = sample.data[name][tier.level.firsts]
         if is_text(own):
             candidates |= {f"({name} == {literal(label)})": 1.0 * (own == label) for label in np.unique(own)[1:]}
@@ -52,7 +58,9 @@ def _dependence(sample: Sample, tier: Tier, values: np.ndarray, earlier: Sequenc
     candidates = {text: _centred(tier.anchors, own) for text, own in candidates.items()}
     rest = target = _centred(tier.anchors, values)
     free, chosen = dict(candidates), list[str]()
-    while free and (freedom := len(values) - tier.anchors.max() - len(chosen) - 2) >= FEW:
+    while (
+        free and len(chosen) < _MOST_SLOPES and (freedom := len(values) - tier.anchors.max() - len(chosen) - 2) >= FEW
+    ):
         gains = {
             text: (own @ rest) ** 2 / (own @ own) if own @ own > 1e-10 * (candidates[text] @ candidates[text]) else 0.0
             for text, own in free.items()
@@ -67,8 +75,7 @@ def _dependence(sample: Sample, tier: Tier, values: np.ndarray, earlier: Sequenc
     if not chosen:
         return [], np.zeros(len(values))
     slopes = np.linalg.lstsq(np.column_stack([candidates[text] for text in chosen]), target)[0]
-    by = f", by={tier.anchor.name}" if tier.anchor else ""
-    terms = [f"{rounded(slope)} * ({text} - mean({text}{by}))" for slope, text in zip(slopes, chosen, strict=True)]
+    terms = [f"{rounded(slope)} * {_deviation(tier, text)}" for slope, text in zip(slopes, chosen, strict=True)]
     return terms, target - rest
 
 
@@ -103,7 +110,8 @@ def draw_continuous(draft: Draft, tier: Tier, name: str, earlier: Sequence[str])
     sd = draft.per(tier.anchor, f"{stem}_sd", sds, lambda sd: rounded(sd, 3))
     for at, own in _clustering(sample, tier, values - explained, pooled):
         level = sample.levels[at]
-        centre.append(draft.variable(level, f"{stem}_{level.name}", f"normal(0, {rounded(own, 3)})"))
+        shift = draft.variable(level, f"{stem}_{level.name}", f"normal(0, {rounded(own, 3)})")
+        centre.append(_deviation(tier, shift))
     mean = added(centre + slopes)
     if shape == "gamma":  # its mean must stay above 0
         floor = rounded(values.mean() / 1000, 1)

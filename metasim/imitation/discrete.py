@@ -8,7 +8,6 @@ from scipy import special
 
 from metasim.expressions.pointwise import is_text
 from metasim.expressions.scope import codes_of, crossed_codes
-from metasim.expressions.syntax import names_in
 from metasim.imitation.draft import Draft, listed, literal, rounded
 from metasim.imitation.sample import Sample
 from metasim.imitation.tier import FEW, Tier, shares_text
@@ -46,8 +45,7 @@ def _are_occasions(tier: Tier, codes: np.ndarray) -> bool:
 
 def is_discrete(sample: Sample, tier: Tier, name: str) -> bool:
     labels, codes = codes_of(sample.data[name][tier.level.firsts])
-    factors = names_in(*(variable.node for variable in sample.formula.predictors if variable.is_factor))
-    if is_text(labels) or name in factors or len(labels) <= min(_CATEGORIES, max(2, len(codes) / 3)):
+    if is_text(labels) or name in sample.factors or len(labels) <= min(_CATEGORIES, max(2, len(codes) / 3)):
         return True
     return _is_balanced(tier, codes) or _are_occasions(tier, codes)
 
@@ -57,7 +55,7 @@ def _belong_together(tier: Tier, one: np.ndarray, other: np.ndarray) -> bool:
     both = crossed_codes(one, other)
     if _is_balanced(tier, both):
         return True
-    if both.max() >= max(_PATTERNS, one.max() + 1) or not (one.any() and other.any()):
+    if both.max() >= _PATTERNS or not (one.any() and other.any()):
         return False
     rows, columns = _table(tier.anchors, one), _table(tier.anchors, other)
     expected = (rows / rows.sum(axis=1, keepdims=True)).T @ columns
@@ -71,8 +69,8 @@ def _picked(values: Sequence[str], position: str) -> str:
 
 def _allocated(draft: Draft, tier: Tier, name: str, values: list[str], table: np.ndarray) -> str:
     """Each parent's own number of each value, in order."""
-    if table.max() == table.min() == 1:
-        return _picked(values, "index")
+    if table.max() == table.min() and (len(values) > 2 or table.max() == 1):
+        return _picked(values, "index" if table.max() == 1 else f"ceil(index / {table.max()})")
     if len(values) == 2:
         halves = (table[:, 1] == (table.sum(axis=1) + 1) // 2).all()
         share = "0.5" if halves else f"{draft.per(tier.parent, f'n_{name}_{values[1]}', table[:, 1])} / {tier.size}"
@@ -82,7 +80,8 @@ def _allocated(draft: Draft, tier: Tier, name: str, values: list[str], table: np
     counts = [
         draft.per(tier.parent, f"n_{name}_{value}", own) for value, own in zip(values[:-1], table.T, strict=False)
     ]
-    passed = [f"(index > {' + '.join(counts[: at + 1])})" for at in range(len(counts))]
+    bounds = [counts[: at + 1] for at in range(len(counts))]
+    passed = [f"(index > {sum(map(int, own)) if ''.join(own).isdigit() else ' + '.join(own)})" for own in bounds]
     return _picked(values, " + ".join(["1", *passed]))
 
 
@@ -100,16 +99,56 @@ def _run(draft: Draft, tier: Tier, name: str, values: list[str], table: np.ndarr
     return _picked(values, f"{skipped} + index")
 
 
+def _shares(tier: Tier, codes: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Counts [study, given, code] to take shares from. Studies are merged in a small cell, or if they are many."""
+    shape = (tier.anchors.max() + 1, given.max() + 1, codes.max() + 1)
+    overall = _table(given, codes)[None]
+    if np.prod(shape) > _LISTED_COUNTS:
+        return overall
+    table = np.bincount(np.ravel_multi_index((tier.anchors, given, codes), shape), minlength=np.prod(shape))
+    table = table.reshape(shape)
+    return np.where(table.sum(axis=2, keepdims=True) < FEW, overall, table)
+
+
+def _clustered(draft: Draft, tier: Tier, name: str, codes: np.ndarray, share: str) -> str:
+    """A beta-distributed share for each parent, if the parents within a study clearly differ."""
+    sizes = np.bincount(tier.parents)
+    studies = tier.anchors[np.unique(tier.parents, return_index=True)[1]]
+    totals = np.bincount(tier.anchors)
+    expected = (np.bincount(tier.anchors, codes) / totals)[studies]
+    mixed = (expected > 0) & (expected < 1)
+    sizes, observed, expected, totals = (
+        own[mixed] for own in (sizes, np.bincount(tier.parents, codes), expected, totals[studies])
+    )
+    pearson = np.sum(np.square(observed - sizes * expected) / (sizes * expected * (1 - expected)))
+    freedom = np.sum(1 - sizes / totals)
+    if tier.parent is None or freedom < 1 or not special.chdtrc(freedom, pearson) < _ASSOCIATED:
+        return share
+    correlation = np.clip((pearson - freedom) / max(np.sum((sizes - 1) * (1 - sizes / totals)), 1), 1e-4, 0.95)
+    weight = rounded(1 / correlation - 1, 3)
+    rule = f"beta({weight} * max({share}, 0.0001), {weight} * max(1 - {share}, 0.0001))"
+    return draft.variable(tier.parent, f"{name}_share_{tier.parent.name}", rule)
+
+
 def _drawn(draft: Draft, tier: Tier, name: str, values: list[str], codes: np.ndarray) -> str:
     """At random, with each study's own shares."""
-    table = _table(tier.anchors, codes)
-    table = np.where(table.sum(axis=1, keepdims=True) < FEW, table.sum(axis=0), table)
-    if table.size > _LISTED_COUNTS:
-        table = table.sum(axis=0, keepdims=True)
-    if values == ["0", "1"]:
-        shares = table[:, 1] / table.sum(axis=1)
-        return f"bernoulli({draft.per(tier.anchor, f'{name}_share', shares, lambda share: rounded(share, 3))})"
-    return f"choice({listed(values)}, {draft.per(tier.anchor, f'{name}_shares', table, shares_text)})"
+    table = _shares(tier, codes, np.zeros_like(codes))[:, 0]
+    if len(values) > 2:
+        return f"choice({listed(values)}, {draft.per(tier.anchor, f'{name}_shares', table, shares_text)})"
+    wish = f"{name}_share" if values == ["0", "1"] else f"{name}_share_{values[1]}"
+    share = draft.per(tier.anchor, wish, table[:, 1] / table.sum(axis=1), lambda share: rounded(share, 3))
+    rule = f"bernoulli({_clustered(draft, tier, name, codes, share)})"
+    return rule if values == ["0", "1"] else _picked(values, f"1 + {rule}")
+
+
+def _drawn_given(draft: Draft, tier: Tier, name: str, values: list[str], codes: np.ndarray, lead: str) -> str:
+    """At random, with the shares that each study has for each value of `lead`."""
+    labels, given = codes_of(draft.sample.data[lead][tier.level.firsts])
+    shares = draft.per(
+        tier.anchor, f"{name}_shares", _shares(tier, codes, given), lambda own: listed(map(shares_text, own))
+    )
+    steps = [f"{f'{at} * ' * (at > 1)}({lead} == {literal(own)})" for at, own in enumerate(labels.tolist()) if at]
+    return f"choice({listed(values)}, at({shares}, {' + '.join(['1', *steps])}))"
 
 
 def _rule(draft: Draft, tier: Tier, name: str, values: list[str], codes: np.ndarray, is_arm: bool) -> tuple[str, str]:
@@ -127,29 +166,59 @@ def _rule(draft: Draft, tier: Tier, name: str, values: list[str], codes: np.ndar
     return _drawn(draft, tier, name, values, codes), ""
 
 
+def has_own_coding(sample: Sample, tier: Tier, name: str) -> bool:
+    """Whether each study has two values of its own, as with doses or with a treatment that is centred by study."""
+    values = sample.data[name][tier.level.firsts]
+    if is_text(values) or name in sample.factors or tier.anchor is None or len(values) < FEW * tier.anchor.size:
+        return False
+    labels, codes = codes_of(values)
+    pairs = np.unique(tier.anchors * len(labels) + codes)
+    return len(labels) > 2 and np.bincount(pairs // len(labels)).max() == 2
+
+
+def draw_own_coding(draft: Draft, tier: Tier, name: str) -> None:
+    values = draft.sample.data[name][tier.level.firsts]
+    starts = np.unique(tier.anchors, return_index=True)[1]
+    lows, highs = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    rule, remark = _rule(draft, tier, name, ["0", "1"], (values > lows[tier.anchors]).astype(np.int64), True)
+    high, low = (
+        draft.per(tier.anchor, f"{name}_{end}", own, lambda value: rounded(value, 6, values.std() / 1000))
+        for end, own in (("high", highs), ("low", lows))
+    )
+    draft.define(tier.level, name, f"where({rule}, {high}, {low})", remark)
+
+
+def _patterns(draft: Draft, tier: Tier, names: Sequence[str]) -> np.ndarray:
+    return reduce(crossed_codes, [codes_of(draft.sample.data[name][tier.level.firsts])[1] for name in names])
+
+
+def _draw_together(draft: Draft, tier: Tier, names: Sequence[str], is_arm: bool, lead: str | None = None) -> None:
+    """Several covariates are read off one pattern. They are drawn given `lead`, if there is one."""
+    codes = _patterns(draft, tier, names)
+    examples = tier.level.firsts[np.unique(codes, return_index=True)[1]]
+    values = {name: [literal(value) for value in draft.sample.data[name][examples].tolist()] for name in names}
+    drawn = names[0] if len(names) == 1 else draft.sample.names.fresh("pattern")
+    own = values.pop(drawn, [str(at + 1) for at in range(len(examples))])
+    if lead:
+        rule, remark = _drawn_given(draft, tier, drawn, own, codes, lead), f"it goes with {lead}"
+    else:
+        rule, remark = _rule(draft, tier, drawn, own, codes, is_arm)
+    draft.define(tier.level, drawn, rule, f"the combinations of {' and '.join(names)}" if values else remark)
+    for name, own in values.items():
+        draft.define(tier.level, name, _picked(own, drawn))
+
+
 def draw_discrete(draft: Draft, tier: Tier, names: Sequence[str], arms: Sequence[str]) -> None:
-    """Covariates that go together are drawn as one pattern."""
-    data = {name: draft.sample.data[name][tier.level.firsts] for name in names}
-    codes = {name: codes_of(values)[1] for name, values in data.items()}
-
-    def patterns(members: list[str]) -> np.ndarray:
-        return reduce(crossed_codes, [codes[name] for name in members])
-
     sets: list[list[str]] = []
     for name in names:
-        if found := next((own for own in sets if _belong_together(tier, patterns(own), codes[name])), None):
+        codes = _patterns(draft, tier, [name])
+        if found := next((own for own in sets if _belong_together(tier, _patterns(draft, tier, own), codes)), None):
             found.append(name)
         else:
             sets.append([name])
-    for members in sets:
-        joint, is_arm = patterns(members), members[0] in arms
-        examples = np.unique(joint, return_index=True)[1]
-        values = {name: [literal(value) for value in data[name][examples].tolist()] for name in members}
-        if len(members) == 1:
-            draft.define(tier.level, members[0], *_rule(draft, tier, members[0], values[members[0]], joint, is_arm))
-            continue
-        pattern = draft.sample.names.fresh("pattern")
-        rule, _ = _rule(draft, tier, pattern, [str(at + 1) for at in range(len(examples))], joint, is_arm)
-        draft.define(tier.level, pattern, rule, f"{' and '.join(members)} go together, so they are drawn as one")
-        for name in members:
-            draft.define(tier.level, name, _picked(values[name], pattern))
+    for lead, *rest in sets:
+        if not rest or _is_balanced(tier, _patterns(draft, tier, [lead, *rest])):
+            _draw_together(draft, tier, [lead, *rest], lead in arms)
+        else:
+            _draw_together(draft, tier, [lead], lead in arms)
+            _draw_together(draft, tier, rest, False, lead)

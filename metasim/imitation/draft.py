@@ -25,7 +25,7 @@ def rounded(value: float, digits: int = 4, within: float = math.inf) -> str:
 
 
 def literal(value: Any) -> str:
-    return f'"{value}"' if isinstance(value, str) else label_of(float(f"{value:.12g}"))
+    return f'"{value}"' if isinstance(value, str) else label_of(float(value))
 
 
 def listed(items: Iterable[str]) -> str:

@@ -43,7 +43,7 @@ def _asked(text: str, sample: Sample, original: Formula, fitted: Sequence[Coeffi
     """A coefficient, or all those of a term. `original` has the user's names, and its terms in the same order."""
     if found := [own for own in fitted if own.name == text]:
         return found
-    spellings = [{text}]
+    spellings: list[set[Any]] = [{text}]
     with suppress(InputError):
         spellings += [{variable.node for variable in term} for term in parse_formula(f"y ~ 0 + {text}").fixed[-1:]]
     for old, new in zip(original.fixed, sample.formula.fixed, strict=False):
@@ -56,15 +56,16 @@ def _asked(text: str, sample: Sample, original: Formula, fitted: Sequence[Coeffi
 
 
 def _likeliest(sample: Sample, fitted: Sequence[Coefficient]) -> list[Coefficient]:
-    """A term that is named like a treatment, or else has a random slope, or else comes first; and its interactions."""
+    """The first term that is named like a treatment, has a random slope or compares groups; and its interactions."""
     slopes = {term for random in sample.formula.random for term in random.terms}
     plain = [own for own in fitted if own.term and not any(map(sample.level, own.term))]
     if not plain:
         return [own for own in fitted if not own.term] or list(fitted[:1])
 
-    def rank(own: Coefficient) -> tuple[int, bool, bool]:
+    def rank(own: Coefficient) -> tuple[int, bool, bool, bool]:
         named = any(_TREATMENTS.search(name) for name in names_in(*(variable.node for variable in own.term)))
-        return len(own.term), not named, own.term not in slopes
+        has_arms = own.labels[0] is not None or len(np.unique(sample.data.evaluate(own.term[0].node))) == 2
+        return len(own.term), not named, own.term not in slopes, not has_arms
 
     main = set(min(plain, key=rank).term)
     return [own for own in plain if main <= set(own.term)][:_MOST_ESTIMANDS]

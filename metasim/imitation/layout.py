@@ -1,13 +1,15 @@
 """The sizes of the levels, and the covariates at the level where each varies."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
+from metasim.expressions.pointwise import is_text
 from metasim.expressions.scope import codes_of, crossed_codes
 from metasim.imitation.continuous import draw_continuous
-from metasim.imitation.discrete import draw_discrete, is_discrete
-from metasim.imitation.draft import Draft, Line, by_unit, listed, literal
+from metasim.imitation.discrete import draw_discrete, draw_own_coding, has_own_coding, is_discrete
+from metasim.imitation.draft import Draft, Line, by_unit, listed, literal, rounded
+from metasim.imitation.levels import Level
 from metasim.imitation.tier import Tier, shares_text
 
 _LISTED_SIZES = 20_000  # more would not fit in a scenario file
@@ -47,24 +49,36 @@ def _rows_are_arms(draft: Draft, tier: Tier, own: list[str]) -> bool:
     return distinct == tier.level.size and np.bincount(parent.codes).max() <= _ARMS
 
 
+def _list_values(draft: Draft, level: Level, names: list[str]) -> None:
+    sample = draft.sample
+    for name in names:
+        values = sample.data[name][level.firsts]
+        exact = is_text(values) or name in sample.factors or (values == np.rint(values)).all()
+        text = literal if exact else partial(rounded, digits=5, within=values.std() / 1000)
+        draft.define(level, name, by_unit(level, values, text))
+    if names:
+        unit = "row, as a row is taken for a group" if not level.public else level.name
+        draft.notes.append(f"The real value of {', '.join(names)} is listed for each {unit}.")
+
+
 def add_layout(draft: Draft, arms: list[str]) -> None:
     """`arms` are the columns behind the effects of interest, whose allocation is kept exactly."""
     sample, tiers = draft.sample, _sizes(draft)
     waiting = sorted(sample.covariates, key=lambda name: name not in arms)
-    earlier: list[str] = []  # those that vary within the units whose summaries are kept
+    earlier: list[str] = []
     for tier in tiers:
         level = tier.level
         own = [name for name in waiting if level.holds(sample.data[name])]
         waiting = [name for name in waiting if name not in own]
-        values = {name: sample.data[name][level.firsts] for name in own}
         public = level.public or (tier is tiers[-1] and _rows_are_arms(draft, tier, own))
         if public and (level.size <= _LISTED_VALUES or len(tiers) == 1):
-            for name in own:
-                draft.define(level, name, by_unit(level, values[name]))
-            if own:
-                draft.notes.append(f"The real value of {', '.join(own)} is listed for each {level.name}.")
-            earlier += own if tier.anchor is sample.study and tier.anchor else []
+            _list_values(draft, level, own)
+            earlier += own
             continue
+        for name in [name for name in own if has_own_coding(sample, tier, name)]:
+            draw_own_coding(draft, tier, name)
+            own.remove(name)
+            earlier.append(name)
         discrete = [name for name in own if is_discrete(sample, tier, name)]
         draw_discrete(draft, tier, discrete, arms)
         earlier += discrete

@@ -22,9 +22,11 @@ _PLACES = re.compile(
     re.IGNORECASE,
 )
 _PEOPLE = re.compile(
-    r"subj|patient|person|particip|child|pupil|student|indiv|respondent|mother|^(p|pt|pat)?[\W_]*(id|no)$",
+    r"subj|patient|person|particip|child|pupil|student|indiv|respondent|volunteer|user|mother"
+    r"|^(p|pt|pat)?[\W_]*(id|no|name)$",
     re.IGNORECASE,
 )
+_NUMBERS = re.compile(r"(study|trial|hospital|clinic)[\W_]*(id|no|nr|number|code)", re.IGNORECASE)
 _MANY_STRATA = 5  # a factor with this many levels may be the studies, or a level under them
 _CROWD = 10  # a group with this many observations is unlikely to be one person
 
@@ -93,6 +95,16 @@ def _find_studies(formula: Formula, data: Dataset, random: dict[Term, Level]) ->
     return max(likely, key=lambda group: (bool(_PLACES.search(strata[group].name)), strata[group].size), default=None)
 
 
+def _is_no_person(name: str, sizes: np.ndarray, holds_studies: bool) -> bool:
+    """Judged by the column's name and its groups' sizes. In a single trial, a "study id" often names a participant."""
+    crowded = np.median(sizes) >= _CROWD
+    if _PEOPLE.search(name) or sizes.max() <= 1:
+        return False
+    if _PLACES.search(name):
+        return bool(crowded or not _NUMBERS.search(name))
+    return bool(crowded and holds_studies)
+
+
 def find_levels(
     formula: Formula, data: Dataset, study: str | None, observations: np.ndarray
 ) -> tuple[dict[Term, Level], Term | None]:
@@ -108,12 +120,15 @@ def find_levels(
     ordered = sorted(found.items(), key=lambda item: item[1].size)
     _check_nesting([level for _, level in ordered])
 
+    if study and studies and found[studies].size > observations.sum() / 2:
+        raise InputError(
+            f"--study: most groups of {study} have one row; for a table of the studies' estimates give --variance"
+        )
+
     def is_public(group: Term, level: Level) -> bool:
-        own = level.name.rpartition(":")[2]
         if group == studies and study:
             return True
-        crowded = group == studies and np.median(np.bincount(level.codes, observations)) >= _CROWD
-        return not _PEOPLE.search(own) and level.size < observations.sum() and bool(_PLACES.search(own) or crowded)
+        return _is_no_person(level.name.rpartition(":")[2], np.bincount(level.codes, observations), group == studies)
 
     return {group: Level(level.name, level.codes, is_public(group, level)) for group, level in ordered}, studies
 
@@ -121,8 +136,9 @@ def find_levels(
 def _check_nesting(levels: Sequence[Level]) -> None:
     for outer, inner in pairwise(levels):
         if not inner.holds(outer.codes):
+            outer, inner = sorted((outer, inner), key=lambda level: not _STUDIES.fullmatch(level.name))
             raise InputError(
-                f"{inner.name} is crossed with {outer.name}, and a scenario's levels are nested. If the labels of one "
-                f"are only reused within the other, say so as in (1 | {outer.name}:{inner.name}); otherwise make one "
-                "of them a fixed factor"
+                f"{outer.name} and {inner.name} are crossed, but a scenario's levels are nested. If one lies within "
+                f"the other and only reuses its labels, say so as in (1 | {outer.name}/{inner.name}); otherwise make "
+                "one of them a fixed factor"
             )

@@ -43,7 +43,7 @@ def plain_labels(labels: Sequence[str]) -> dict[str, str]:
     """Generated text is ordered by sorting, so labels that would sort otherwise, or merge, get a number in front."""
     plain = [plain_label(label) for label in labels]
     if plain != sorted(set(plain)):
-        plain = [f"{at:0{len(str(len(plain)))}} {label}" for at, label in enumerate(plain, 1)]
+        plain = [f"{at:0{len(str(len(plain)))}}_{label}" for at, label in enumerate(plain, 1)]
     return dict(zip(labels, plain, strict=True))
 
 

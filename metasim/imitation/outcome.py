@@ -1,7 +1,7 @@
 """Rules that draw the outcome from the fitted model."""
 
 from collections.abc import Mapping, Sequence
-from itertools import groupby
+from itertools import combinations, groupby
 
 import numpy as np
 
@@ -91,7 +91,7 @@ class Predictor:
 
     def _correlation(self, group: str, effects: Sequence[Coefficient], spreads: np.ndarray) -> str:
         matrix = np.zeros((len(effects), len(effects)))
-        for i, j in zip(*np.triu_indices(len(effects), 1), strict=True):
+        for i, j in combinations(range(len(effects)), 2):
             covariance = self.variances.get(f"cov({group}, {effects[i].name}, {effects[j].name})", 0.0)
             matrix[i, j] = matrix[j, i] = covariance / (spreads[i] * spreads[j]) if spreads[i] * spreads[j] else 0.0
         matrix = matrix.clip(-1, 1)

@@ -1,24 +1,27 @@
 """The estimators that an analyst might use in place of their own."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import dropwhile
 from typing import Any, NamedTuple
 
 from metasim.formula.plan import RandomTerm, Term, column_variable
 from metasim.imitation.effects import Coefficient
 from metasim.imitation.formulas import formula_text, random_text, term_text
+from metasim.imitation.levels import Level
 from metasim.imitation.names import expression_text
 from metasim.imitation.sample import Sample
 
 _MOST_STRATA = 100  # fixed effects are dense, so more would slow the whole run
 _POOLINGS = {
-    "fixed": ("A common effect, weighted by inverse variances", "fixed", "z"),
-    "dl": ("Random effects by DerSimonian and Laird", "dl", "z"),
-    "reml": ("Random effects by REML", "reml", "z"),
-    "reml-hk": ("The same with the Hartung-Knapp interval", "reml", "hksj"),
+    "fixed": ("a common effect", "fixed", "z"),
+    "dl": ("random effects by DerSimonian-Laird", "dl", "z"),
+    "reml": ("random effects by REML", "reml", "z"),
+    "reml-hk": ("REML and the Hartung-Knapp interval", "reml", "hksj"),
 }
 _MORE_POOLINGS = {
-    "reml-hk-modified": ("The same, with its scale kept from falling below 1", "reml", "hksj_modified"),
-    "pm-hk": ("Random effects by Paule and Mandel, with the Hartung-Knapp interval", "pm", "hksj"),
+    "reml-hk-modified": ("REML and a Hartung-Knapp scale of at least 1", "reml", "hksj_modified"),
+    "pm-hk": ("Paule-Mandel and the Hartung-Knapp interval", "pm", "hksj"),
 }
 
 
@@ -58,48 +61,49 @@ def _within_studies(sample: Sample, effect: Coefficient) -> bool:
     return effect.term not in between and set(effect.term) not in inner
 
 
-def _by_study(sample: Sample, family: dict[str, Any], effects: Sequence[Coefficient]) -> Iterator[Rival]:
-    formula, study = sample.formula, sample.study
-    assert study is not None
-    below = {level.name for level in sample.levels if level.size > study.size}
-    inner = [own for own in formula.random if own.label in below]
-    if slopes := [own for own in effects if own.term and not all(map(sample.is_of_studies, own.term))]:
-        varying = list(dict.fromkeys(own.term for own in slopes if _within_studies(sample, own)))
-        slope = RandomTerm(tuple(varying[:1]), (column_variable(study.name),), True)
-        mixed = {"method": "mixed", **family, "df": "containment" if family else "satterthwaite"}
-        present = [term for own in formula.random if own.label == study.name for term in own.terms]
-        if study.size <= _MOST_STRATA:
-            fixed = [term for term in formula.fixed if not all(map(sample.is_of_studies, term))]
-            strata = ("", f"factor({study.name})")
-            about = f"An intercept for each {study.name}, and"
-            text = _formula(sample, fixed, (), *strata)
-            entry = {"method": "one_stage", "formula": text, **family}
-            yield Rival("stratified-fixed", f"{about} no random effect", entry, slopes)
-            if varying:
-                text = _formula(sample, fixed, [slope, *inner], *strata)
-                yield Rival("stratified-random", f"{about} an effect that varies", mixed | {"formula": text}, slopes)
-        if varying and varying[0] not in present:
-            random = [*formula.random, slope]
-            entry = mixed | {"formula": _formula(sample, formula.fixed, random)}
-            yield Rival("with-slope", f"Your model, with an effect that varies by {study.name}", entry, slopes)
-        elif varying:
-            random = [
-                RandomTerm(tuple(t for t in own.terms if t not in varying), own.group, own.correlated)
-                if own.label == study.name
-                else own
-                for own in formula.random
-            ]
-            if any(own.terms for own in random):
-                entry = mixed | {"formula": _formula(sample, formula.fixed, random)}
-                yield Rival("without-slope", f"Your model, with the same effect in each {study.name}", entry, slopes)
-    if pooled := [own for own in effects if _within_studies(sample, own)]:
-        terms = [tuple(variable for variable in term if not sample.is_of_studies(variable)) for term in formula.fixed]
-        text = _formula(sample, terms, inner)
-        first_stage = {"method": "two_stage", "formula": text, **family}
-        first_stage |= {} if study.name == "study" else {"study": study.name}
-        for name, (about, pooling, interval) in _POOLINGS.items():
-            entry = first_stage | {"pooling": pooling, "interval": interval}
-            yield Rival(f"two-stage-{name}", f"A fit in each {study.name}. {about}", entry, pooled)
+def _under_studies(sample: Sample, study: Level) -> list[RandomTerm]:
+    below = [level.name for level in dropwhile(lambda level: level is not study, sample.levels)][1:]
+    return [own for own in sample.formula.random if own.label in below]
+
+
+def _one_stage(sample: Sample, study: Level, family: dict[str, Any], effects: Sequence[Coefficient]) -> Iterator[Rival]:
+    """Other ways to model the studies: their intercepts, and whether the first effect varies among them."""
+    formula, name = sample.formula, study.name
+    varying = [own.term for own in effects if _within_studies(sample, own)][:1]
+    slope = RandomTerm(tuple(varying), (column_variable(name),), True)
+
+    def mixed(text: str) -> dict[str, Any]:
+        return {"method": "mixed", "formula": text, **family, "df": "containment" if family else "satterthwaite"}
+
+    if study.size <= _MOST_STRATA:
+        fixed = [term for term in formula.fixed if not all(map(sample.is_of_studies, term))]
+        strata, about = ("", f"factor({name})"), f"An intercept for each {name}, and"
+        entry = {"method": "one_stage", "formula": _formula(sample, fixed, (), *strata), **family}
+        yield Rival("stratified-fixed", f"{about} no random effect", entry, effects)
+        if varying:
+            entry = mixed(_formula(sample, fixed, [slope, *_under_studies(sample, study)], *strata))
+            yield Rival("stratified-random", f"{about} an effect that varies", entry, effects)
+    without = [
+        replace(own, terms=tuple(term for term in own.terms if term not in varying)) if own.label == name else own
+        for own in formula.random
+    ]
+    if varying and without == list(formula.random):
+        entry = mixed(_formula(sample, formula.fixed, [*formula.random, slope]))
+        yield Rival("with-slope", f"Your model, with an effect that varies by {name}", entry, effects)
+    elif varying and any(own.terms for own in without):
+        entry = mixed(_formula(sample, formula.fixed, without))
+        yield Rival("without-slope", f"Your model, with the same effect in each {name}", entry, effects)
+
+
+def _two_stage(sample: Sample, study: Level, family: dict[str, Any], effects: Sequence[Coefficient]) -> Iterator[Rival]:
+    terms = [
+        tuple(variable for variable in term if not sample.is_of_studies(variable)) for term in sample.formula.fixed
+    ]
+    first_stage = {"method": "two_stage", "formula": _formula(sample, terms, _under_studies(sample, study)), **family}
+    first_stage |= {} if study.name == "study" else {"study": study.name}
+    for name, (about, pooling, interval) in _POOLINGS.items():
+        entry = first_stage | {"pooling": pooling, "interval": interval}
+        yield Rival(f"two-stage-{name}", f"Two stages, with {about}", entry, effects)
 
 
 def rivals_of(sample: Sample, own: Mapping[str, Any], effects: Sequence[Coefficient]) -> Iterator[Rival]:
@@ -108,15 +112,19 @@ def rivals_of(sample: Sample, own: Mapping[str, Any], effects: Sequence[Coeffici
     if own["method"] == "aggregate":
         plain = {key: value for key, value in own.items() if key != "truncate"}
         for name, (about, pooling, interval) in (_POOLINGS | _MORE_POOLINGS).items():
-            yield Rival(name, about, plain | {"pooling": pooling, "interval": interval}, effects)
+            yield Rival(name, f"Pooled with {about}", plain | {"pooling": pooling, "interval": interval}, effects)
         return
     family = {"family": own["family"]} if own.get("family", "gaussian") != "gaussian" else {}
     if formula.random:
         yield from _other_fits(dict(own), effects)
-    fixed = [term for term in formula.fixed if not any(map(sample.level, term))]
-    dropped = [{v for v in term if not sample.level(v)} for term in formula.fixed if term not in fixed]
-    if kept := [effect for effect in effects if effect.term in fixed and set(effect.term) not in dropped]:
-        entry = {"method": "one_stage", "formula": _formula(sample, fixed, (), *[""] * (set() in dropped)), **family}
+    fixed = [tuple(variable for variable in term if not sample.level(variable)) for term in formula.fixed]
+    merged = [set(term) for term, old in zip(fixed, formula.fixed, strict=True) if term != old]
+    if kept := [effect for effect in effects if effect.term in fixed and set(effect.term) not in merged]:
+        entry = {"method": "one_stage", "formula": _formula(sample, fixed, ()), **family}
         yield Rival("one-stage-naive", "One regression that ignores the groups", entry, kept)
-    if sample.study:
-        yield from _by_study(sample, family, effects)
+    if sample.study is None:
+        return
+    if slopes := [effect for effect in effects if not all(map(sample.is_of_studies, effect.term))]:
+        yield from _one_stage(sample, sample.study, family, slopes)
+    if pooled := [effect for effect in effects if _within_studies(sample, effect)]:
+        yield from _two_stage(sample, sample.study, family, pooled)

@@ -42,6 +42,11 @@ class Sample:
     def is_factor(self, variable: Variable) -> bool:
         return variable.is_factor or is_text(self.data.evaluate(variable.node))
 
+    @property
+    def factors(self) -> list[str]:
+        """The columns whose values the formula takes for labels."""
+        return names_in(*(variable.node for variable in self.formula.predictors if variable.is_factor))
+
     def is_of_studies(self, variable: Variable) -> bool:
         """Whether it is constant within each study."""
         return self.study is not None and self.study.holds(self.data.evaluate(variable.node))

@@ -32,19 +32,26 @@ class Imitation(NamedTuple):
     notes: list[str]  # also at the top of the text
 
 
-def _cautions(analysis: Analysis, effects: Sequence[Coefficient], estimators: str) -> Iterator[str]:
+def _cautions(analysis: Analysis, effects: Sequence[Coefficient], rivals: Sequence[str]) -> Iterator[str]:
     sample, family = analysis.sample, analysis.family
     if family != "aggregate" and sample.study is None:
         yield "No column of studies was found, so there is no two-stage method; --study names one."
-    elif sample.study and "method: two_stage" not in estimators:
+    elif sample.study and "two-stage-reml" not in rivals:
         yield f"There is no two-stage method, as one {sample.study.name} alone does not estimate {effects[0].name}."
-    yield from (f"In the fit, these are {note}." for note in analysis.fit.notes if note.startswith("dropped"))
+    if (study := sample.study) and not study.public and len(sample.covariates) > 1:
+        yield (
+            f"Each {study.name} may be one person, so covariates are summarised over them all. If they are studies or "
+            "other groups, name their column with --study to keep each one's own summaries."
+        )
+    yield from (f"Columns were {note}." for note in analysis.fit.notes if note.startswith("dropped"))
     if analysis.fit.singular:
         yield (
             "The fit has a variance of 0, or a correlation of 1 or -1. That is seldom the truth, and it flatters "
             "methods that ignore heterogeneity, so try other values too."
         )
-    if sample.study and "with-slope:" in estimators:
+    terms = {variable for term in analysis.original.fixed for variable in term if not variable.is_factor}
+    by_arm = any(len(random.group) > 1 and terms & set(random.group) for random in analysis.original.random)
+    if sample.study and "with-slope" in rivals and not by_arm:
         yield (
             f"Your model has the same effect in every {sample.study.name}, and so have the generated data. That "
             "flatters methods that assume so; a random slope in the formula lets it vary."
@@ -58,9 +65,9 @@ def _cautions(analysis: Analysis, effects: Sequence[Coefficient], estimators: st
 def _summary(analysis: Analysis, effects: Sequence[Coefficient]) -> str:
     sample = analysis.sample
     sizes = ", ".join(f"{level.name} ({level.size:,})" for level in sample.levels)
-    studies = f" The studies are those of {sample.study.name}; --study changes that." if sample.study else ""
+    studies = f" The studies (--study): {sample.study.name}." if sample.study else ""
     of_interest = ", ".join(effect.name for effect in effects)
-    return f"Levels: {sizes}.{studies} Effects of interest: {of_interest}; --term changes that."
+    return f"Levels: {sizes}.{studies} The effects of interest (--term): {of_interest}."
 
 
 def _grid_hint(draft: Draft, predictor: Predictor) -> list[str]:
@@ -118,11 +125,12 @@ def imitate(
             add_estimates(draft, predictor, analysis.fit.to_dict()["tau2"] or 0.0, entry.get("variance"))
         else:
             add_outcome(draft, predictor, analysis.family, entry.get("residual_by"))
-        estimators = estimator_lines(sample, entry, effects, level)
-        notes = [_summary(analysis, effects), *draft.notes, *_cautions(analysis, effects, "".join(estimators))]
+        estimators, rivals = estimator_lines(sample, entry, effects, level)
+        notes = [_summary(analysis, effects), *draft.notes, *_cautions(analysis, effects, rivals)]
         source = plain_label(file.name)
         lines = [
-            *comment(f"Data like those of {source}, generated from the fit of {analysis.original.text}"),
+            *comment(f"Data like those of {source}, generated from the fit of"),
+            *comment(analysis.original.text, bullet="  "),
             *comment("This file holds sizes, summaries and fitted values, and no participant's row."),
             *(line for note in notes for line in comment(note, bullet="- ")),
             "",

@@ -1,5 +1,6 @@
 """YAML with comments, in which text stays text."""
 
+import re
 import textwrap
 from collections.abc import Iterable
 from typing import Any
@@ -11,6 +12,7 @@ from metasim.scenario.yaml_files import scalar
 
 _WIDTH = 118
 _COMMENT_COLUMN = 44
+_TIGHT = re.compile(r" (\*|==|/) |, by=")  # no line breaks here
 
 
 def comment(text: str, indent: int = 0, bullet: str = "") -> list[str]:
@@ -55,14 +57,14 @@ def _expression(text: str, indent: int, used: int) -> str:
         return text
     written = text_value(text)
     lines = textwrap.wrap(
-        written,
+        _TIGHT.sub(lambda match: match[0].replace(" ", "\0"), written),
         _WIDTH,
         initial_indent=" " * used,
         subsequent_indent=" " * (indent + 4),
         break_long_words=False,
         break_on_hyphens=False,
     )
-    wrapped = "\n".join(lines).lstrip()
+    wrapped = "\n".join(lines).replace("\0", " ").lstrip()
     return wrapped if len(lines) > 1 and _reads_as(wrapped, text) else written
 
 
