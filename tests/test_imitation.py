@@ -240,6 +240,7 @@ def test_an_estimator_is_scored_only_where_the_effect_is_the_same(trials):
     scenario = written(trials, "y ~ trt * year + age + (1 + trt | study)", terms=["trt", "age"])
     assert scenario["estimators"]["two-stage-reml"]["terms"] == {"trt": None}
     assert scenario["estimators"]["two-stage-reml"]["formula"] == "y ~ trt + age"
+    assert "trt is the effect where year is 0" in Path("study.yaml").read_text()
 
 
 def test_a_study_without_events_is_left_out_with_a_note(trials):

@@ -15,6 +15,7 @@ from metasim.imitation.formulas import term_text
 from metasim.imitation.sample import Sample
 
 _TREATMENTS = re.compile(r"(?<![a-z])(trt|treat|tx|rx|arm|intervention|drug|dose|expos|group)", re.IGNORECASE)
+_MOST_ARMS = 5
 _MOST_ESTIMANDS = 6  # unless they are asked for
 
 
@@ -64,10 +65,11 @@ def _likeliest(sample: Sample, fitted: Sequence[Coefficient]) -> list[Coefficien
 
     def rank(own: Coefficient) -> tuple[int, bool, bool, bool]:
         named = any(_TREATMENTS.search(name) for name in names_in(*(variable.node for variable in own.term)))
-        has_arms = own.labels[0] is not None or len(np.unique(sample.data.evaluate(own.term[0].node))) == 2
+        values = len(np.unique(sample.data.evaluate(own.term[0].node)))
+        has_arms = values == 2 or (sample.is_factor(own.term[0]) and values <= _MOST_ARMS)
         return len(own.term), not named, own.term not in slopes, not has_arms
 
-    main = set(min(plain, key=rank).term)
+    main = set(min({own.term: own for own in plain}.values(), key=rank).term)
     return [own for own in plain if main <= set(own.term)][:_MOST_ESTIMANDS]
 
 

@@ -13,6 +13,7 @@ from metasim.imitation.names import expression_text
 from metasim.imitation.sample import Sample
 
 _MOST_STRATA = 100  # fixed effects are dense, so more would slow the whole run
+_MOST_SLOPES = 4  # correlated with each other, for a factor
 _POOLINGS = {
     "fixed": ("a common effect", "fixed", "z"),
     "dl": ("random effects by DerSimonian-Laird", "dl", "z"),
@@ -70,6 +71,7 @@ def _one_stage(sample: Sample, study: Level, family: dict[str, Any], effects: Se
     """Other ways to model the studies: their intercepts, and whether the first effect varies among them."""
     formula, name = sample.formula, study.name
     varying = [own.term for own in effects if _within_studies(sample, own)][:1]
+    varying = [term for term in varying if sample.width(term) <= _MOST_SLOPES]
     slope = RandomTerm(tuple(varying), (column_variable(name),), True)
 
     def mixed(text: str) -> dict[str, Any]:

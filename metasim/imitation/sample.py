@@ -3,6 +3,7 @@
 Rows are complete and sorted along the levels, groups are numbered, and names and labels are plain.
 """
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -46,6 +47,10 @@ class Sample:
     def factors(self) -> list[str]:
         """The columns whose values the formula takes for labels."""
         return names_in(*(variable.node for variable in self.formula.predictors if variable.is_factor))
+
+    def width(self, term: Term) -> int:
+        """The number of columns of a random slope for this term."""
+        return math.prod(len(np.unique(self.data.evaluate(v.node))) for v in term if self.is_factor(v))
 
     def is_of_studies(self, variable: Variable) -> bool:
         """Whether it is constant within each study."""

@@ -32,6 +32,19 @@ class Imitation(NamedTuple):
     notes: list[str]  # also at the top of the text
 
 
+def _where_zero(analysis: Analysis, effect: Coefficient) -> Iterator[str]:
+    """A main effect beside an interaction is that at 0, which the data may be far from."""
+    sample, own = analysis.sample, set(effect.term)
+    others = [v for term in sample.formula.fixed if own and own < set(term) for v in term if v not in own]
+    for variable in dict.fromkeys(variable for variable in others if not sample.is_factor(variable)):
+        values = sample.data.evaluate(variable.node)
+        if not values.min() <= 0 <= values.max():
+            yield (
+                f"{effect.name} is the effect where {variable.label} is 0, which is outside the data. For a typical "
+                f"effect, centre it in the formula: I({variable.label} - {rounded(values.mean(), 2, values.std())})."
+            )
+
+
 def _cautions(analysis: Analysis, effects: Sequence[Coefficient], rivals: Sequence[str]) -> Iterator[str]:
     sample, family = analysis.sample, analysis.family
     if family != "aggregate" and sample.study is None:
@@ -44,6 +57,7 @@ def _cautions(analysis: Analysis, effects: Sequence[Coefficient], rivals: Sequen
             "other groups, name their column with --study to keep each one's own summaries."
         )
     yield from (f"Columns were {note}." for note in analysis.fit.notes if note.startswith("dropped"))
+    yield from _where_zero(analysis, effects[0])
     if analysis.fit.singular:
         yield (
             "The fit has a variance of 0, or a correlation of 1 or -1. That is seldom the truth, and it flatters "
