@@ -236,6 +236,11 @@ def test_awkward_names_labels_and_missing_values(trials):
     assert len(summary) == 3 * len(scenario["estimators"]) and not summary.n_failed.any()
 
 
+def test_a_mistyped_label_is_pointed_out(trials):
+    written(trials.assign(sex=trials.sex.mask(trials.index < 3, "Male.")), "y ~ trt + sex + (1 | study)")
+    assert "In sex, 'Male.' and 'male' count as two" in Path("study.yaml").read_text()
+
+
 def test_an_estimator_is_scored_only_where_the_effect_is_the_same(trials):
     scenario = written(trials, "y ~ trt * year + age + (1 + trt | study)", terms=["trt", "age"])
     assert scenario["estimators"]["two-stage-reml"]["terms"] == {"trt": None}

@@ -55,9 +55,6 @@ def new(
     ] = None,
 ) -> None:
     """Write a commented scenario to start from, or one that imitates your data."""
-    from metasim.report.catalogue import new_scenario
-    from metasim.report.tables import wrapped
-
     file = file if file.suffix else file.with_suffix(".yaml")
     flags = {"formula": formula, "family": family, "variance": variance, "study": study, "term": term, "method": method}
     exists = InputError(f"{file}: this file exists; give another name")
@@ -67,6 +64,9 @@ def new(
         raise InputError("give --from or --template, not both")
     if file.exists():  # before the fits, which may take a while
         raise exists
+    from metasim.report.catalogue import new_scenario
+    from metasim.report.tables import wrapped
+
     text, notes = (new_scenario(template), []) if data is None else _imitation(data, flags, settings)
     try:
         with file.open("x", encoding="utf-8") as stream:

@@ -19,7 +19,7 @@ from metasim.formula.plan import Formula, Term, Variable, column_variable, parse
 from metasim.generate.dataset import Dataset
 from metasim.imitation.formulas import formula_text, random_text, term_text
 from metasim.imitation.levels import Level, find_levels
-from metasim.imitation.names import Names, expression_text, plain_labels
+from metasim.imitation.names import Names, expression_text, lookalikes, plain_labels
 
 
 @dataclass(frozen=True)
@@ -115,13 +115,20 @@ class _Restating:
             column = next((column for column in own if self._is_only_a_grouping(column, level, wanted)), None)
             name = self.renamed[column] if column else self.names.fresh(level.name, *["group"] * (len(group) == 1))
             self.numbered.update([column] if column else [])
+            if column and level.public:
+                self._note_lookalikes(column)
             codes = crossed_codes(codes, level.codes)
             self.levels[group], self.columns[name] = Level(name, codes, level.public), codes + 1.0
+
+    def _note_lookalikes(self, column: str) -> None:
+        if is_text(self.data[column]) and (alike := lookalikes(np.unique(self.data[column]).tolist())):
+            self.notes.append(f"In {column}, '{alike[0]}' and '{alike[1]}' count as two; is one mistyped?")
 
     def add_covariate(self, column: str) -> str:
         values = self.data[column]
         if is_missing(values).any():
             raise InputError(f"the model uses rows in which {column} is missing, and that cannot be imitated")
+        self._note_lookalikes(column)
         if is_text(values):
             labels = self.labels[column] = plain_labels(_ordered_labels(values, Name(column), self.data))
             distinct, codes = codes_of(values)

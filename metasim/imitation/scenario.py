@@ -48,7 +48,10 @@ def _where_zero(analysis: Analysis, effect: Coefficient) -> Iterator[str]:
 def _cautions(analysis: Analysis, effects: Sequence[Coefficient], rivals: Sequence[str]) -> Iterator[str]:
     sample, family = analysis.sample, analysis.family
     if family != "aggregate" and sample.study is None:
-        yield "No column of studies was found, so there is no two-stage method; --study names one."
+        yield (
+            "No column of studies was found, so there is no two-stage method. --study names one; if each row is a "
+            "study, give --variance."
+        )
     elif sample.study and "two-stage-reml" not in rivals:
         yield f"There is no two-stage method, as one {sample.study.name} alone does not estimate {effects[0].name}."
     if (study := sample.study) and not study.public and len(sample.covariates) > 1:
