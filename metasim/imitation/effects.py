@@ -1,6 +1,5 @@
 """A fitted model's coefficients, and the choice of those of interest."""
 
-import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from itertools import product
@@ -12,9 +11,9 @@ from metasim.errors import InputError, unknown
 from metasim.expressions.syntax import label_of, names_in
 from metasim.formula.plan import Formula, Term, Variable, parse_formula
 from metasim.imitation.formulas import term_text
+from metasim.imitation.levels import TREATMENTS
 from metasim.imitation.sample import Sample
 
-_TREATMENTS = re.compile(r"(?<![a-z])(trt|treat|tx|rx|arm|intervention|drug|dose|expos|group)", re.IGNORECASE)
 _MOST_ARMS = 5
 _MOST_ESTIMANDS = 6  # unless they are asked for
 
@@ -64,7 +63,7 @@ def _likeliest(sample: Sample, fitted: Sequence[Coefficient]) -> list[Coefficien
         return [own for own in fitted if not own.term] or list(fitted[:1])
 
     def rank(own: Coefficient) -> tuple[int, bool, bool, bool]:
-        named = any(_TREATMENTS.search(name) for name in names_in(*(variable.node for variable in own.term)))
+        named = any(TREATMENTS.search(name) for name in names_in(*(variable.node for variable in own.term)))
         values = len(np.unique(sample.data.evaluate(own.term[0].node)))
         has_arms = values == 2 or (sample.is_factor(own.term[0]) and values <= _MOST_ARMS)
         return len(own.term), not named, own.term not in slopes, not has_arms

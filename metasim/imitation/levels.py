@@ -15,6 +15,7 @@ from metasim.expressions.syntax import Name
 from metasim.formula.plan import Formula, Term, column_variable
 from metasim.generate.dataset import Dataset
 
+TREATMENTS = re.compile(r"(?<![a-z])(trt|treat|tx|rx|arm|intervention|drug|dose|expos|group)", re.IGNORECASE)
 _STUDIES = re.compile(r"(study|studies|trial)[\W_]*(id|no|nr|number|name|label|code)?", re.IGNORECASE)
 _PLACES = re.compile(
     r"study|studies|trial|cohort|cent(re|er)|site|hospital|clinic|practice|ward|cluster|school|class|village|district"
@@ -90,6 +91,7 @@ def _find_studies(formula: Formula, data: Dataset, random: dict[Term, Level]) ->
         group
         for group, level in strata.items()
         if level.size > 1 and (_PLACES.search(level.name) or level.size >= _MANY_STRATA)
+        if not TREATMENTS.search(level.name)
         if any(term and all(variable.node != group[0].node for variable in term) for term in formula.fixed)
     ]
     return max(likely, key=lambda group: (bool(_PLACES.search(strata[group].name)), strata[group].size), default=None)
