@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from metasim.estimators.registry import build_estimator
 from metasim.estimators.split_recombine import SplitRecombine
 from metasim.expressions.evaluate import CONSTANTS
 from metasim.generate.dataset import Dataset
-from metasim.generate.tables import dataset_of, summaries_of, with_summaries, with_weights
+from metasim.generate.tables import dataset_of, lookalike_notes, summaries_of, with_summaries, with_weights
 from metasim.large_files import fit_in_parts, is_large
 
 
@@ -82,6 +83,7 @@ def fit(
             raise InputError("there are no rows")
         result = estimator.estimate(replace(dataset, rng=dataset.rng or np.random.default_rng(seed), cache={}))
     result.level = level
+    result.notes += lookalike_notes(dataset, chain.from_iterable((estimator.columns() or {}).values()))
     if summaries is not None and not estimator.reads_summaries():
         result.notes.append("this method needs rows, so the studies that give summaries were left out")
     return result

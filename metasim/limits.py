@@ -6,6 +6,7 @@ YAML_DEPTH = 30
 EXPRESSION_DEPTH = 100
 FORMULA_TERMS = 2_000
 DESIGN_ENTRIES = 500_000_000  # rows times columns of a model matrix
+CORRELATED_EFFECTS = 30  # in one random term
 LIST_ITEMS = 100_000
 CELLS = 100_000
 ROWS = 50_000_000  # in one data set

@@ -373,3 +373,16 @@ def test_stratified_intercepts_too_many_for_columns(many_studies, monkeypatch):
     found = metasim.fit(many_studies, "one_stage", formula="y ~ factor(study) + trt").to_dict()
     assert found["terms"]["trt"]["se"] == pytest.approx(smf.ols("y ~ C(study) + trt", many_studies).fit().bse["trt"])
     assert "25 stratified intercepts" in found["notes"][0]
+
+
+def test_a_huge_covariance_matrix_is_refused(many_studies):
+    with pytest.raises(InputError, match="75 correlated random effects"):
+        metasim.fit(many_studies, "mixed", formula="y ~ trt + (factor(centre) | arm)")
+
+
+def test_labels_that_look_mistyped_get_a_note(many_studies):
+    def notes(data):
+        return metasim.fit(data, "one_stage", formula="y ~ factor(study) + arm").to_dict()["notes"]
+
+    assert notes(many_studies) == []
+    assert "'A ' and 'a' count as two" in notes(many_studies.replace({"arm": {"b": "A "}}))[0]

@@ -107,6 +107,11 @@ def nest(frame: Frame, random: Sequence[RandomTerm], within: np.ndarray | None, 
         effects = frame.columns(term.terms)
         if copies * len(effects) * max(frame.size, copies * counts[0]) > limits.DESIGN_ENTRIES:
             raise InputError(f"{term.label} is crossed with another grouping and has too many groups ({copies:,})")
+        if term.correlated and len(effects) > limits.CORRELATED_EFFECTS:
+            raise InputError(
+                f"{term.label} has {len(effects):,} correlated random effects, and the limit is "
+                f"{limits.CORRELATED_EFFECTS}; is a number read as a factor, or is (1 | {term.label}:factor) meant?"
+            )
         parts: list[list[Column]] = [effects] if term.correlated else [[effect] for effect in effects]
         for part in filter(None, parts):
             table.append([parameters, len(part), tier, widths[tier], copies, -1])

@@ -1,6 +1,8 @@
 """Tables from outside (a DataFrame or a mapping of columns) as data sets."""
 
+import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -68,6 +70,19 @@ def dataset_of(table: Any) -> Dataset:
         else:
             columns[name] = _text(values)
     return Dataset(columns, len(frame), orders=orders)
+
+
+def lookalike_notes(data: Dataset, columns: Iterable[str]) -> list[str]:
+    """About labels that differ only in case, spacing, full stops or the form of their letters."""
+    notes = []
+    for column in dict.fromkeys(columns):
+        seen: dict[str, str] = {}
+        for label in np.unique(data[column]).tolist() if column in data and is_text(data[column]) else ():
+            first = seen.setdefault(re.sub(r"\s|\.$", "", unicodedata.normalize("NFKC", label).casefold()), label)
+            if first not in (label, ""):
+                notes.append(f"in {column}, '{first}' and '{label}' count as two; is one mistyped?")
+                break
+    return notes
 
 
 def summaries_of(table: Dataset, study: str, arm: str) -> Summaries:

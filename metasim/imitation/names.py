@@ -1,8 +1,7 @@
 """Names and labels that a scenario's expressions, formulas and terms can all hold."""
 
 import re
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from metasim.expressions.evaluate import CONSTANTS
 from metasim.expressions.grouped import SUMMARIES
@@ -46,14 +45,6 @@ def plain_labels(labels: Sequence[str]) -> dict[str, str]:
     if plain != sorted(set(plain)):
         plain = [f"{at:0{len(str(len(plain)))}}_{label}" for at, label in enumerate(plain, 1)]
     return dict(zip(labels, plain, strict=True))
-
-
-def lookalikes(labels: Iterable[str]) -> list[str]:
-    """The first labels that differ only in case, spacing, full stops or the form of their letters."""
-    alike: dict[str, list[str]] = {}
-    for label in labels:
-        alike.setdefault(re.sub(r"\s|\.$", "", unicodedata.normalize("NFKC", label).casefold()), []).append(label)
-    return next((own for own in alike.values() if len(own) > 1), [])
 
 
 def _renamed(node: Node, columns: Mapping[str, str], labels: Mapping[str, str]) -> Node:

@@ -17,9 +17,10 @@ from metasim.expressions.scope import codes_of, crossed_codes
 from metasim.expressions.syntax import NAME, Call, Name, Node, functions_in, names_in
 from metasim.formula.plan import Formula, Term, Variable, column_variable, parse_formula
 from metasim.generate.dataset import Dataset
+from metasim.generate.tables import lookalike_notes
 from metasim.imitation.formulas import formula_text, random_text, term_text
 from metasim.imitation.levels import Level, find_levels
-from metasim.imitation.names import Names, expression_text, lookalikes, plain_labels
+from metasim.imitation.names import Names, expression_text, plain_labels
 
 
 @dataclass(frozen=True)
@@ -121,8 +122,7 @@ class _Restating:
             self.levels[group], self.columns[name] = Level(name, codes, level.public), codes + 1.0
 
     def _note_lookalikes(self, column: str) -> None:
-        if is_text(self.data[column]) and (alike := lookalikes(np.unique(self.data[column]).tolist())):
-            self.notes.append(f"In {column}, '{alike[0]}' and '{alike[1]}' count as two; is one mistyped?")
+        self.notes += [note[0].upper() + note[1:] for note in lookalike_notes(self.data, [column])]
 
     def add_covariate(self, column: str) -> str:
         values = self.data[column]

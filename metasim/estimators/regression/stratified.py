@@ -74,7 +74,8 @@ class StratifiedFit(Fit):
 
     def to_dict(self) -> dict[str, Any]:
         try:
-            return self._with(self._intercepts).to_dict()
+            found = self._with(self._intercepts).to_dict()
         except InputError:
             self._note(f"the {len(self._intercepts)} stratified intercepts are fitted, but are too many to list")
-            return self._with(()).to_dict()
+            found = self._with(()).to_dict()
+        return found | {"notes": list(dict.fromkeys([*found["notes"], *self.notes]))}
