@@ -138,7 +138,7 @@ def test_one_correlation_stands_for_drawing_the_rows():
         sum(np.cov(continuous.simulated_arm(arm, 0.8, rng))[0, 1] * (arm[0] - 1) for arm in own.arms[:, 2:, 1].T)
         for _ in range(3000)
     ]
-    assert stats.ks_2samp(shortcut - own.arms[5, :2, 1].sum(), drawn).pvalue > 0.001
+    assert stats.ks_2samp(shortcut, drawn).pvalue > 0.001
 
 
 def test_the_sampler_has_the_posterior_that_a_grid_gives():
@@ -186,7 +186,7 @@ def test_binary_imputation_is_noncentral_hypergeometric():
         *model, np.vstack([np.tile(point, (39, 1)), 0 * point]), np.repeat(uniforms, 2).reshape(-1, 1, 2)
     )
     np.testing.assert_array_equal(
-        drawn[:39, 0, 0, 0], stats.nchypergeom_fisher(50, 30, 18, np.exp(-0.9)).ppf(uniforms[:39])
+        drawn[0, 0, 0, :39], stats.nchypergeom_fisher(50, 30, 18, np.exp(-0.9)).ppf(uniforms[:39])
     )
 
     def loglik(logits):

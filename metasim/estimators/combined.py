@@ -20,7 +20,7 @@ from metasim.estimators.regression.linear_mixed import minimise
 from metasim.estimators.regression.model import NO_GRAM, NO_GROUPS
 from metasim.expressions.syntax import quoted
 from metasim.generate.dataset import Dataset
-from metasim.numerics.continuous_interaction import N, Y
+from metasim.numerics.arm_statistics import N, Y
 from metasim.numerics.elimination import fixed_effects
 from metasim.numerics.linear_mixed import Problem
 from metasim.numerics.selection import information

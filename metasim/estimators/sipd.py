@@ -31,25 +31,26 @@ ArmRows = Callable[[int, int, int, np.random.Generator], tuple[np.ndarray, np.nd
 
 def effective_size(chain: np.ndarray) -> float:
     """Of the worst column, by the initial positive sequence of Geyer (1992), Stat Sci 7:473."""
-    n = len(chain)
-    spectrum = np.fft.rfft(chain - chain.mean(axis=0), 2 * n, axis=0)
-    covariances = np.fft.irfft(spectrum * spectrum.conj(), axis=0)[: n - n % 2]
-    if not (covariances[0] > 0).all():
+    n, columns = len(chain), chain.T.copy()
+    spectrum = np.fft.rfft(columns - columns.mean(axis=1, keepdims=True), 2 * n)
+    covariances = np.fft.irfft(spectrum * spectrum.conj())[:, : n - n % 2]
+    if not (covariances[:, 0] > 0).all():
         return 1.0
-    pairs = (covariances[::2] + covariances[1::2]) / covariances[0]
-    return n / max(float(np.max(2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1)), 1.0)
+    pairs = (covariances[:, ::2] + covariances[:, 1::2]) / covariances[:, :1]
+    return n / max(2 * float(pairs.sum(axis=1, where=np.logical_and.accumulate(pairs > 0, axis=1)).max()) - 1, 1.0)
 
 
 def rubin(estimates: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    between = np.atleast_2d(np.cov(estimates, rowvar=False))
-    return estimates.mean(axis=0), covariances.mean(axis=0) + (1 + 1 / len(estimates)) * between
+    n, mean = len(estimates), estimates.mean(axis=0)
+    centred = estimates - mean
+    return mean, covariances.mean(axis=0) + (1 + 1 / n) * (centred.T @ centred) / (n - 1)
 
 
 @dataclass
 class _Sets:
     """The completed data sets, and the model's own fit to each."""
 
-    terms: list[int]
+    terms: np.ndarray
     estimates: np.ndarray
     covariances: np.ndarray
     arm_rows: ArmRows
@@ -140,7 +141,7 @@ class Sipd(WithCovariate):
         sizes, events, draws, acceptance = binary.simulated_cells(trials, self.sets, rng)
         return _Sets(
             *binary.refits(trials, sizes, events, np.ones_like(trials.seen)),
-            lambda number, trial, arm, _: binary.simulated_arm(sizes[trial, arm], events[number, trial, arm]),
+            lambda number, trial, arm, _: binary.simulated_arm(sizes[trial, arm], events[trial, arm, :, number]),
             {"acceptance": acceptance, "effective_size": effective_size(draws)},
         )
 

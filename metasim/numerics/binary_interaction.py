@@ -1,98 +1,26 @@
-"""A binary outcome and a binary covariate that is unseen in some trials (Yamaguchi 2013, sections 2.2 and 3.3).
+"""A binary outcome and a binary covariate that is unseen in some trials (Yamaguchi 2013, section 3.3).
 
 `sizes` and `events` are [trial, arm, covariate]. Where the covariate is unseen, all of an arm's events are in the first
-slot.
+slot. The innermost loops run over the points, so that they vectorise.
 """
 
 import numpy as np
 
-from metasim.numerics.dense import cholesky, invert_upper, solve_transposed, solve_upper
+from metasim.numerics.elementary import exp, log
 from metasim.numerics.jit import kernel, leaf
 
-
-@kernel
-def logistic_fits(sizes: np.ndarray, events: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients and covariances for each set of `events`, with an intercept for every trial; NaN under separation.
-
-    `x` is [trial, cell, term] over the four cells. The intercepts leave each Newton step by a Schur complement.
-    """
-    sets, (trials, _, p) = len(events), x.shape
-    estimates, covariances = np.full((sets, p), np.nan), np.full((sets, p, p), np.nan)
-    beta, intercepts, started = np.zeros(p), np.zeros(trials), False
-    upper, step, means, own = np.empty((p, p)), np.empty(p), np.empty((trials, p)), np.empty(trials)
-    for r in range(sets):
-        if not started:
-            beta[:], intercepts[:] = 0.0, 0.0
-        started = False
-        for _ in range(40):
-            upper[:], step[:], means[:], own[:] = 0.0, 0.0, 0.0, 0.0
-            for i in range(trials):
-                hits = size = weight = 0.0
-                for c in range(4):
-                    hits, size = hits + events[r, i, c // 2, c % 2], size + sizes[i, c // 2, c % 2]
-                if hits == 0 or hits == size:  # such a trial says nothing about any odds ratio
-                    continue
-                for c in range(4):
-                    eta, n = intercepts[i], sizes[i, c // 2, c % 2]
-                    for a in range(p):
-                        eta += beta[a] * x[i, c, a]
-                    risk = 1 / (1 + np.exp(-eta))
-                    w, residual = n * risk * (1 - risk), events[r, i, c // 2, c % 2] - n * risk
-                    weight += w
-                    own[i] += residual
-                    for a in range(p):
-                        step[a] += residual * x[i, c, a]
-                        means[i, a] += w * x[i, c, a]
-                        for b in range(a, p):
-                            upper[a, b] += w * x[i, c, a] * x[i, c, b]
-                for a in range(p):
-                    step[a] -= means[i, a] * own[i] / weight
-                    for b in range(a, p):
-                        upper[a, b] -= means[i, a] * means[i, b] / weight
-                    means[i, a] /= weight
-                own[i] /= weight
-            if not cholesky(upper, p):
-                break
-            solve_transposed(upper, step, p)
-            solve_upper(upper, step, p)
-            longest = 0.0
-            for i in range(trials):
-                for a in range(p):
-                    own[i] -= means[i, a] * step[a]
-                for c in range(4):
-                    change = own[i]
-                    for a in range(p):
-                        change += step[a] * x[i, c, a]
-                    longest = max(longest, abs(change) if sizes[i, c // 2, c % 2] > 0 else 0.0)
-            length = min(1.0, 2 / longest)
-            for a in range(p):
-                beta[a] += length * step[a]
-            for i in range(trials):
-                intercepts[i] += length * own[i]
-            if longest < 1e-6:
-                inverse, started = invert_upper(upper, p), True
-                for a in range(p):
-                    estimates[r, a] = beta[a]
-                    started &= inverse[a, a] < 1e4
-                    for b in range(p):
-                        covariances[r, a, b] = 0.0
-                        for k in range(p):
-                            covariances[r, a, b] += inverse[a, k] * inverse[b, k]
-                if not started:
-                    estimates[r, 0] = np.nan
-                break
-    return estimates, covariances
+_AT_ONCE = 4  # terms of a polynomial in one pass over the points
+_FAINT, _REACH = 1e-150, 300.0  # a term that is left out stays negligible when it is multiplied by exp(_REACH)
+_LOG_ODDS, _UNIFORM, _LOG_SUM, _DRAWN, _RATIO, _SUM, _POWER = range(7)  # rows of scratch
 
 
 @leaf
-def _split(
-    n0: float, n1: float, m: float, log_odds: float, log_factorials: np.ndarray, terms: np.ndarray
-) -> tuple[int, int, float, float]:
+def _weights(n0: float, n1: float, m: float, odds: float, faint: float, terms: np.ndarray) -> tuple[int, int, int]:
     """Fisher's noncentral hypergeometric law of an arm's events among those with covariate 0.
 
-    Fills `terms[low:high]` with weights relative to the mode's, and gives those limits, their sum and the mode's log.
+    Fills `terms[low:high]` with weights relative to the mode's, down to `faint`, and gives low, the mode and high.
     """
-    first, last, odds = int(max(0.0, m - n1)), int(min(n0, m)), np.exp(log_odds)
+    first, last = int(max(0.0, m - n1)), int(min(n0, m))
     low, high = first, last
     while low < high:
         j = (low + high) // 2
@@ -100,23 +28,72 @@ def _split(
             low = j + 1
         else:
             high = j
-    mode, total = low, 1.0
+    mode = low
     terms[mode] = 1.0
-    while high < last and terms[high] > 1e-12:
+    while high < last and terms[high] > faint:
         terms[high + 1] = terms[high] * (odds * (n0 - high) * (m - high) / ((high + 1) * (n1 - m + high + 1)))
         high += 1
-        total += terms[high]
-    while low > first and terms[low] > 1e-12:
+    while low > first and terms[low] > faint:
         terms[low - 1] = terms[low] * (low * (n1 - m + low) / (odds * (n0 - low + 1) * (m - low + 1)))
         low -= 1
-        total += terms[low]
-    ways = (
-        log_factorials[mode]
-        + log_factorials[int(n0) - mode]
-        + log_factorials[int(m) - mode]
-        + log_factorials[int(n1 - m) + mode]
-    )
-    return low, high + 1, total, mode * log_odds - ways
+    for j in range(1, _AT_ONCE):
+        terms[high + j] = 0.0
+    return low, mode, high + 1
+
+
+@leaf
+def _split(
+    arm: tuple[float, float, float],
+    log_factorials: np.ndarray,
+    terms: np.ndarray,
+    scratch: np.ndarray,
+    start: int,
+    stop: int,
+    draws: bool,
+) -> None:
+    """For the points from `start` to `stop`: the log of that law's normalising sum, and a draw from it.
+
+    The weights are worked out at the first point's odds. At any other the sum is a polynomial in the ratio of the odds;
+    its log is NaN where that is out of reach.
+    """
+    (n0, n1, m), centre, points = arm, scratch[_LOG_ODDS, start], range(np.uint64(start), np.uint64(stop))
+    log_odds, ratio, total, power = scratch[_LOG_ODDS], scratch[_RATIO], scratch[_SUM], scratch[_POWER]
+    uniform, log_sum, drawn = scratch[_UNIFORM], scratch[_LOG_SUM], scratch[_DRAWN]
+    low, mode, high = _weights(n0, n1, m, np.exp(centre), _FAINT if stop > start + 1 else 1e-14, terms)
+    log_mode = mode * centre - log_factorials[mode] - log_factorials[int(n0) - mode]
+    log_mode -= log_factorials[int(m) - mode] + log_factorials[int(n1 - m) + mode]
+    passes = (high - low + _AT_ONCE - 1) // _AT_ONCE
+    for k in points:
+        ratio[k], total[k] = exp(log_odds[k] - centre), 0.0
+    for j in range(low + _AT_ONCE * (passes - 1), low - 1, -_AT_ONCE):
+        a, b, c, d = terms[j], terms[j + 1], terms[j + 2], terms[j + 3]
+        for k in points:
+            total[k] = (((total[k] * ratio[k] + d) * ratio[k] + c) * ratio[k] + b) * ratio[k] + a
+    for k in points:
+        shift = log_odds[k] - centre
+        value = log_mode + low * shift + log(total[k])
+        log_sum[k] = value if abs(shift) * (high - low) < _REACH else np.nan
+    if not draws:
+        return
+    for k in points:
+        total[k], power[k], drawn[k] = total[k] * uniform[k], 1.0, low
+    for j in range(low, high, _AT_ONCE):
+        four = terms[j], terms[j + 1], terms[j + 2], terms[j + 3]
+        for k in points:
+            rest, factor, count = total[k], power[k], drawn[k]
+            for at in range(_AT_ONCE):
+                rest -= four[at] * factor
+                factor, count = factor * ratio[k], count + (1.0 if rest > 0 else 0.0)
+            total[k], power[k], drawn[k] = rest, factor, min(count, high - 1.0)
+
+
+@leaf
+def _add_cell(
+    logliks: np.ndarray, hits: float, size: float, logits: np.ndarray, shift: float, slopes: np.ndarray
+) -> None:
+    for k in range(len(logliks)):
+        eta = logits[k] + shift * slopes[k]
+        logliks[k] += hits * eta - size * log(1 + exp(eta))
 
 
 @kernel
@@ -129,32 +106,51 @@ def imputation_model(
     points: np.ndarray,
     uniforms: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood at each point, and the events of every cell: drawn by `uniforms[point, trial, arm]`, if given.
+    """The log-likelihood at each point, and the events [trial, arm, covariate, point]: drawn by
+    `uniforms[point, trial, arm]`, if given.
 
-    A point holds the four cells' logits, then the slope of the treated arm's in the trial's mean covariate.
+    A point holds the four cells' logits, then any slope of the treated arm's in the trial's mean covariate.
     """
-    logliks, terms = np.zeros(len(points)), np.empty(len(log_factorials) + 1)
-    drawn = np.empty((len(uniforms), len(sizes), 2, 2))
-    for k in range(len(points)):
+    count, draws = len(points), len(uniforms) > 0
+    logliks, terms = np.zeros(count), np.empty(len(log_factorials) + _AT_ONCE)
+    columns, scratch = np.zeros((5, count)), np.zeros((_POWER + 1, count))
+    drawn = np.empty((len(sizes), 2, 2, len(uniforms)))
+    for j in range(points.shape[1]):
+        for k in range(count):
+            columns[j, k] = points[k, j]
+    for a in range(2):
+        for k in range(count):
+            scratch[_LOG_ODDS, k] = columns[2 * a, k] - columns[2 * a + 1, k]
+        for z in range(2):
+            hits = size = 0.0
+            for i in range(len(sizes)):
+                hits += events[i, a, z] if seen[i] else z * events[i, a, 0]
+                size += sizes[i, a, z]
+                if a == 1 or i == len(sizes) - 1:  # the control cells have one logit in all trials
+                    _add_cell(logliks, hits, size, columns[2 * a + z], a * across[i], columns[4])
+                    hits = size = 0.0
         for i in range(len(sizes)):
-            for a in range(2):
-                n0, n1, with0, m = sizes[i, a, 0], sizes[i, a, 1], events[i, a, 0], events[i, a, 0] + events[i, a, 1]
-                eta0, eta1 = (
-                    points[k, 2 * a] + a * points[k, 4] * across[i],
-                    points[k, 2 * a + 1] + a * points[k, 4] * across[i],
-                )
-                logliks[k] += m * eta1 - n0 * np.log1p(np.exp(eta0)) - n1 * np.log1p(np.exp(eta1))
-                if seen[i]:
-                    logliks[k] += with0 * (eta0 - eta1)
-                else:
-                    low, high, total, log_mode = _split(n0, n1, m, eta0 - eta1, log_factorials, terms)
-                    logliks[k] += log_mode + np.log(total)
-                    if len(uniforms):
-                        rest = uniforms[k, i, a] * total - terms[low]
-                        while rest > 0 and low < high - 1:
-                            low += 1
-                            rest -= terms[low]
-                        with0 = low
-                if len(uniforms):
-                    drawn[k, i, a, 0], drawn[k, i, a, 1] = with0, m - with0
+            m = events[i, a, 0] + events[i, a, 1]
+            if not seen[i]:
+                arm = sizes[i, a, 0], sizes[i, a, 1], m
+                for k in range(len(uniforms)):
+                    scratch[_UNIFORM, k] = uniforms[k, i, a]
+                _split(arm, log_factorials, terms, scratch, 0, count, draws)
+                for k in range(count):
+                    if np.isnan(scratch[_LOG_SUM, k]):
+                        _split(arm, log_factorials, terms, scratch, k, k + 1, draws)
+                    logliks[k] += scratch[_LOG_SUM, k]
+            for k in range(len(uniforms)):
+                drawn[i, a, 0, k] = events[i, a, 0] if seen[i] else scratch[_DRAWN, k]
+                drawn[i, a, 1, k] = m - drawn[i, a, 0, k]
     return logliks, drawn
+
+
+@kernel
+def independence_chain(log_weights: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """The proposal that the chain is at after each step, starting at the first. `thresholds` are the logs of
+    uniforms."""
+    chain = np.zeros(len(log_weights), np.int64)
+    for k in range(1, len(chain)):
+        chain[k] = k if thresholds[k - 1] < log_weights[k] - log_weights[chain[k - 1]] else chain[k - 1]
+    return chain

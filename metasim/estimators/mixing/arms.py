@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -14,35 +14,36 @@ from metasim.expressions.scope import codes_of
 from metasim.expressions.syntax import label_of
 from metasim.formula.frame import numbers
 from metasim.generate.dataset import Dataset, Summaries
-from metasim.numerics.continuous_interaction import SYY, SZY, N, Y, Z
+from metasim.numerics.arm_statistics import SYY, SZY, N, Y, Z, add_rows, covariate_means
+
+
+class Covariate(NamedTuple):
+    means: np.ndarray  # of each trial
+    across: np.ndarray  # the same, centred; all zero unless they differ
+    centre: float
+    differs: bool
 
 
 @dataclass(frozen=True)
 class Trials:
-    arms: np.ndarray  # [statistic, trial, arm], as `numerics.continuous_interaction` lays it out
+    arms: np.ndarray  # [statistic, trial, arm], as `numerics.arm_statistics` lays it out
     seen: np.ndarray  # which give participant data
     labels: np.ndarray
     levels: np.ndarray  # of the arm's column: control, treated
     notes: tuple[str, ...] = ()
 
     def only(self, chosen: np.ndarray) -> "Trials":
-        return Trials(
-            np.ascontiguousarray(self.arms[:, chosen]), self.seen[chosen], self.labels[chosen], self.levels, self.notes
-        )
+        if chosen.all():
+            return self
+        return Trials(self.arms.compress(chosen, 1), self.seen[chosen], self.labels[chosen], self.levels, self.notes)
 
     @cached_property
     def size(self) -> np.ndarray:
-        return self.arms[N].sum(axis=1)
+        return self.arms[N, :, 0] + self.arms[N, :, 1]
 
     @cached_property
-    def covariate_mean(self) -> np.ndarray:
-        return (self.arms[N] * self.arms[Z]).sum(axis=1) / self.size
-
-    @cached_property
-    def across(self) -> np.ndarray:
-        """The trials' mean covariates, centred; all zero if they do not differ."""
-        centred = self.covariate_mean - self.covariate_mean.mean()
-        return centred * (np.abs(centred).max() > 1e-12 * np.abs(self.covariate_mean).max())
+    def covariate(self) -> Covariate:
+        return Covariate(*covariate_means(self.arms))
 
     @cached_property
     def difference(self) -> np.ndarray:
@@ -51,40 +52,49 @@ class Trials:
     @cached_property
     def effective_size(self) -> np.ndarray:
         """A mean difference's variance is sigma^2 over this."""
-        return self.arms[N].prod(axis=1) / self.size
+        return self.arms[N, :, 0] * self.arms[N, :, 1] / self.size
 
     @cached_property
     def pooled_variance(self) -> np.ndarray:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return self.arms[SYY].sum(axis=1) / (self.size - np.count_nonzero(self.arms[N], axis=1))
+        freedom = np.maximum(self.arms[N] - 1, 0).sum(axis=1)
+        return (self.arms[SYY, :, 0] + self.arms[SYY, :, 1]) / np.where(freedom, freedom, np.nan)
 
 
-def _from_rows(study: np.ndarray, arm: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _from_rows(study: np.ndarray, treated: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     labels, codes = codes_of(study)
-    codes, cells = 2 * codes + arm, 2 * len(labels)
-    n = np.bincount(codes, minlength=cells)
-    means = [np.bincount(codes, values, cells) / np.maximum(n, 1) for values in (y, z)]
-    dy, dz = y - means[0][codes], z - means[1][codes]
-    products = [np.bincount(codes, product, cells) for product in (dy * dy, dz * dz, dz * dy)]
-    return np.array([n, *means, *products]).reshape(6, -1, 2), labels
+    arms = np.zeros((6, len(labels), 2))
+    add_rows(arms, codes, treated, np.ascontiguousarray(y, float), np.ascontiguousarray(z, float))
+    return arms, labels
 
 
 def _from_summaries(
     summaries: Summaries, outcome: str, covariate: str | None, binary: bool, levels: np.ndarray
 ) -> np.ndarray:
-    arms, places = np.zeros((6, len(summaries.n), 2)), np.searchsorted(levels, summaries.arms)
-    n = arms[N][:, places] = summaries.n
+    n, arms = summaries.n, np.zeros((6, len(summaries.n), 2))
+    first = int(levels[0] not in summaries.arms)  # they may all lack an arm
+    own = arms[:, :, first : first + len(summaries.arms)]
+    own[N] = n
     for row, name in ((Y, outcome), (Z, covariate)):
         if name is None:
             continue
         if name not in summaries.mean or not (binary or name in summaries.sd):
             raise InputError(f"the aggregate studies must report the mean{'' if binary else ' and SD'} of {name}")
-        arms[row][:, places] = summaries.mean[name]
-        arms[row + 2][:, places] = 0 if binary else np.where(n > 1, (n - 1) * np.square(summaries.sd[name]), 0)
-    if binary and ((arms[[Y, Z]] < 0) | (arms[[Y, Z]] > 1)).any():
+        own[row] = summaries.mean[name]
+        if not binary:
+            np.multiply(n - 1, np.square(summaries.sd[name]), out=own[row + 2], where=n > 1)
+    if binary and ((arms[Y : Z + 1] < 0) | (arms[Y : Z + 1] > 1)).any():
         raise InputError("with family: binomial, the reported means are shares between 0 and 1")
     arms[SZY] = np.nan
     return arms
+
+
+def _levels(arm: np.ndarray, published: Summaries | None) -> np.ndarray:
+    if published is None:
+        return codes_of(arm)[0]
+    if not len(arm):
+        return published.arms
+    own = codes_of(arm)[0]
+    return own if own.tolist() == published.arms.tolist() else np.union1d(own, published.arms)
 
 
 class TwoArms(Estimator):
@@ -114,20 +124,14 @@ class TwoArms(Estimator):
         y, z = (
             numbers(data.column(name), name) if name else np.zeros(data.n_rows) for name in (self.outcome, covariate)
         )
-        if (absent := is_missing(study) | is_missing(arm) | np.isnan(y + z)).any():
+        if (absent := is_missing(study) | is_missing(arm) | np.isnan(y) | np.isnan(z)).any():
             notes.append(f"{absent.sum()} of {data.n_rows} rows have a missing value and were left out")
             study, arm, y, z = (values[~absent] for values in (study, arm, y, z))
-        if binary and ((y * (1 - y)).any() or (z * (1 - z)).any()):
+        if binary and (((y != 0) & (y != 1)).any() or ((z != 0) & (z != 1)).any()):
             raise InputError(
                 f"with family: binomial, {' and '.join(filter(None, [self.outcome, covariate]))} must be 0 or 1"
             )
-        levels = (
-            codes_of(arm)[0]
-            if published is None
-            else np.union1d(codes_of(arm)[0], published.arms)
-            if len(arm)
-            else published.arms
-        )
+        levels = _levels(arm, published)
         if len(levels) != 2:
             raise FitError("not_estimable", f"two arms are needed, but {data.arm} has {len(levels)} values")
         parts = [_from_rows(study, arm == levels[1], y, z)] if len(y) else []
@@ -135,6 +139,8 @@ class TwoArms(Estimator):
             parts.append((_from_summaries(published, self.outcome, covariate, binary, levels), published.studies))
         arms, labels = np.concatenate([part[0] for part in parts], axis=1), np.concatenate([part[1] for part in parts])
         seen = ~np.isnan(arms[SZY, :, 0])
+        if np.isfinite(arms[:SZY]).all() and arms[N].min(initial=2) >= 2 and len(seen):
+            return Trials(arms, seen, labels, levels, tuple(notes))
         usable = np.isfinite(arms[:SZY]).all(axis=(0, 2)) & (arms[N].min(axis=1) >= np.where(seen | binary, 1, 2))
         usable |= seen & self.takes_single_arms
         if not usable.all():

@@ -6,41 +6,58 @@ from scipy import special
 from metasim.estimators.fit import Fit
 from metasim.estimators.mixing.arms import Trials
 from metasim.estimators.mixing.terms import active, fit_of
-from metasim.numerics.binary_interaction import imputation_model, logistic_fits
-from metasim.numerics.continuous_interaction import SZY, N, Y, Z
+from metasim.numerics.arm_statistics import SZY, N, Y, Z
+from metasim.numerics.binary_interaction import imputation_model, independence_chain
+from metasim.numerics.cell_logistic import logistic_fits
 from metasim.numerics.search import minimum
 from metasim.numerics.status import SEPARATED, failure
 
-_ARM, _COVARIATE = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
+# [cell, term]: the design, less what the trial's mean covariate brings
+_DESIGN = np.array([[0.0, 0, 0, 0], [0, 0, 1, 0], [1, 0, 0, 0], [1, 0, 1, 1]])
 _NO_UNIFORMS = np.empty((0, 0, 0))
 _BURN_IN, _THINNING, _TAILS = 50, 2, 5
 
 
 def _cells(trials: Trials, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sizes and events [trial, arm, covariate]. A trial that is not `seen` has everyone in the first slot."""
-    arms = trials.arms
-    with_z = np.where(seen[:, None], arms[N] * arms[Z], 0)
-    hits = np.where(seen[:, None], arms[SZY] + with_z * arms[Y], 0)
-    return np.rint(np.dstack([arms[N] - with_z, with_z])), np.rint(np.dstack([arms[N] * arms[Y] - hits, hits]))
+    arms, cells = trials.arms, np.empty((2, len(seen), 2, 2))
+    cells[0, ..., 1] = with_z = arms[N] * arms[Z] * seen[:, None]
+    cells[1, ..., 1] = hits = np.where(seen[:, None], arms[SZY] + with_z * arms[Y], 0)
+    cells[0, ..., 0], cells[1, ..., 0] = arms[N] - with_z, arms[N] * arms[Y] - hits
+    np.rint(cells, out=cells)
+    return cells[0], cells[1]
 
 
 def refits(
     trials: Trials, sizes: np.ndarray, events: np.ndarray, seen: np.ndarray
-) -> tuple[list[int], np.ndarray, np.ndarray]:
-    terms = active(trials, bool(seen.any()))
-    x = np.empty((len(seen), 4, 4))
-    x[..., 0], x[..., 1], x[..., 2] = _ARM, _ARM * trials.across[:, None], _COVARIATE * seen[:, None]
-    x[..., 3] = _ARM * (_COVARIATE - trials.covariate_mean[:, None]) * seen[:, None]
-    beta, covariance = logistic_fits(sizes, events, np.ascontiguousarray(x[..., terms]))
-    if np.isnan(beta).any():
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The terms, and the coefficients and covariance for each set of `events` [trial, arm, covariate, set]."""
+    terms, sets = active(trials, bool(seen.any())), events.shape[-1]
+    x = _DESIGN[None].repeat(len(seen), axis=0)
+    x[:, 2:, 1] = trials.covariate.across[:, None]
+    x[:, 2:, 3] -= trials.covariate.means[:, None]
+    x[~seen, :, 2:] = 0
+    x, sizes, events = x.compress(terms, axis=2), sizes.reshape(-1, 4), events.reshape(-1, 4, sets)
+    hits = events[..., 0].sum(axis=1)
+    if not (telling := (hits > 0) & (hits < sizes.sum(axis=1))).all():  # the others say nothing about any odds ratio
+        x, sizes, events = x[telling], sizes[telling], events[telling]
+    intercepts, beta = np.zeros((len(x), 1)), np.zeros((x.shape[2], 1))
+    if sets > 1:  # all start from the fit to their mean
+        if not logistic_fits(sizes, events.mean(axis=2, keepdims=True), x, intercepts, beta)[1]:
+            raise failure(SEPARATED)
+        intercepts, beta = intercepts.repeat(sets, axis=1), beta.repeat(sets, axis=1)
+    covariance, converged = logistic_fits(sizes, events, x, intercepts, beta)
+    if not converged:
         raise failure(SEPARATED)
-    return terms, beta, covariance
+    places, estimates, covariances = terms.nonzero()[0], np.zeros((4, sets)), np.zeros((4, 4, sets))
+    estimates[places], covariances[places[:, None], places] = beta, covariance[:, :-1]
+    return terms, estimates.T, covariances.transpose(2, 0, 1)
 
 
 def logistic(trials: Trials, seen: np.ndarray) -> Fit:
     """The trials that are not `seen` enter by their arms' totals, without the covariate's terms."""
     sizes, events = _cells(trials, seen)
-    terms, beta, covariance = refits(trials, sizes, events[None], seen)
+    terms, beta, covariance = refits(trials, sizes, events[..., None], seen)
     return fit_of(trials, terms, beta[0], covariance[0])
 
 
@@ -52,23 +69,20 @@ def simulated_cells(
     The sampler proposes independently, from a t distribution fitted at the mode. The imputation model has flat priors
     and, as in the thesis, no intercepts for the trials.
     """
-    seen = trials.seen
+    seen, across = trials.seen, trials.covariate.across
     sizes, events = _cells(trials, seen)
     hits, tries = events[seen].sum(axis=0).ravel(), sizes[seen].sum(axis=0).ravel()
     if ((hits == 0) | (hits == tries)).any():
         raise failure(SEPARATED)
-    with_z = np.floor(trials.arms[N] * trials.covariate_mean[:, None] + 0.5)
+    with_z = np.floor(trials.arms[N] * trials.covariate.means[:, None] + 0.5)
     sizes[~seen] = np.dstack([trials.arms[N] - with_z, with_z])[~seen]
-    model = sizes, events, seen, trials.across, special.gammaln(np.arange(trials.arms[N].max() + 1) + 1)
-    size = 4 + bool(trials.across.any())
-
-    def padded(points: np.ndarray) -> np.ndarray:
-        return np.pad(points, ((0, 0), (0, 5 - size)))
+    model = sizes, events, seen, across, special.gammaln(np.arange(trials.arms[N].max() + 1) + 1)
+    size = 4 + trials.covariate.differs
 
     def deviance(points: np.ndarray) -> np.ndarray:
-        return -2 * imputation_model(*model, padded(points), _NO_UNIFORMS)[0]
+        return -2 * imputation_model(*model, points, _NO_UNIFORMS)[0]
 
-    scales = np.append(np.sqrt(1 / hits + 1 / (tries - hits)) / 2, 2 / np.sqrt(trials.size @ trials.across**2 + 1e-300))
+    scales = np.append(np.sqrt(1 / hits + 1 / (tries - hits)) / 2, 2 / np.sqrt(trials.size @ across**2 + 1e-300))
     mode, inverse_hessian, proper = minimum(deviance, np.append(special.logit(hits / tries), 0)[:size], scales[:size])
     if not proper:
         raise failure(SEPARATED)
@@ -76,13 +90,13 @@ def simulated_cells(
     standard = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(_TAILS, (count, 1)) / _TAILS)
     standard[0] = 0
     proposals = mode + standard @ np.linalg.cholesky(2 * inverse_hessian).T
-    log_weights = -deviance(proposals) / 2 + (_TAILS + size) / 2 * np.log1p(np.square(standard).sum(axis=1) / _TAILS)
-    chain, weights = [0], log_weights.tolist()
-    for step, threshold in enumerate(np.log(rng.random(count - 1)).tolist(), 1):
-        chain.append(step if threshold < weights[step] - weights[chain[-1]] else chain[-1])
+    log_weights = -deviance(proposals) / 2 + (_TAILS + size) / 2 * np.log1p(
+        np.einsum("ij,ij->i", standard, standard) / _TAILS
+    )
+    chain = independence_chain(log_weights, np.log(rng.random(count - 1)))
     draws = proposals[chain[_BURN_IN::_THINNING]]
-    drawn = imputation_model(*model, padded(draws), rng.random((sets, len(seen), 2)))[1]
-    return sizes, drawn, draws, (len(set(chain)) - 1) / (count - 1)
+    drawn = imputation_model(*model, draws, rng.random((sets, len(seen), 2)))[1]
+    return sizes, drawn, draws, np.count_nonzero(chain[1:] != chain[:-1]) / (count - 1)
 
 
 def simulated_arm(sizes: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,42 +5,38 @@
 where x is the arm, z the covariate, and zbar its mean in the trial.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
 from metasim.errors import FitError
 from metasim.estimators.fit import Fit
 from metasim.estimators.mixing.arms import Trials
+from metasim.numerics.arm_statistics import partial_inverse
 
 NAMES = ("treatment", "across", "covariate", "within")
+_ACTIVE = {
+    (across, slopes): np.array([True, across, slopes, slopes]) for across in (False, True) for slopes in (False, True)
+}
+_IDENTITY = np.eye(len(NAMES))
 
 
-def active(trials: Trials, with_slopes: bool) -> list[int]:
-    return [0, *[1] * bool(trials.across.any()), *[2, 3] * with_slopes]
+def active(trials: Trials, with_slopes: bool) -> np.ndarray:
+    """Which terms the model has. Coefficients and covariances hold 0 for the others."""
+    return _ACTIVE[trials.covariate.differs, with_slopes]
 
 
-def inverse(information: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.diag(information))
-    if not (scale > 0).all() or np.linalg.det(information / np.outer(scale, scale)) < 1e-12:
+def inverse(information: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    found, exists = partial_inverse(information, terms)
+    if not exists:
         raise FitError("not_estimable", "the covariate does not vary within both arms")
-    return np.linalg.inv(information)
+    return found
 
 
-def fit_of(
-    trials: Trials,
-    terms: list[int],
-    beta: np.ndarray,
-    covariance: np.ndarray,
-    statistics: Mapping[str, Any] | None = None,
-) -> Fit:
+def fit_of(trials: Trials, terms: np.ndarray, beta: np.ndarray, covariance: np.ndarray) -> Fit:
     """From coefficients that were fitted with zbar centred."""
-    uncentre = np.eye(len(terms))
-    if 1 in terms:
-        uncentre[0, 1] = -trials.covariate_mean.mean()
-    fit = Fit(
-        [NAMES[term] for term in terms], uncentre @ beta, uncentre @ covariance @ uncentre.T, statistics=statistics
-    )
+    uncentre = _IDENTITY.compress(terms, axis=0)
+    uncentre[0, 1] = -trials.covariate.centre
+    fit = Fit([*compress(NAMES, terms.tolist())], uncentre.dot(beta), uncentre.dot(covariance).dot(uncentre.T))
     fit.notes += trials.notes
     return fit
