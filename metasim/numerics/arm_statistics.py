@@ -6,7 +6,7 @@ participant data.
 
 import numpy as np
 
-from metasim.numerics.jit import kernel
+from metasim.numerics.jit import exact, kernel
 
 N, Y, Z, SYY, SZZ, SZY = range(6)
 
@@ -40,7 +40,7 @@ def add_rows(arms: np.ndarray, trial: np.ndarray, treated: np.ndarray, y: np.nda
                 arms[Z, i, a] /= max(arms[N, i, a], 1.0)
 
 
-@kernel
+@exact
 def covariate_means(arms: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, bool]:
     """Each trial's mean covariate; the same centred, or all zero if they do not differ; their mean; and whether they
     differ."""
