@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import linalg, optimize, special, stats
 
 import metasim
-from metasim.estimators.mixing import continuous
+from metasim.estimators.mixing import binary, continuous
 from metasim.estimators.sipd import Sipd, effective_size
 from metasim.generate.tables import dataset_of, summaries_of, with_summaries
 from metasim.numerics.binary_interaction import imputation_model
@@ -124,11 +124,11 @@ def test_simulated_rows_have_exactly_the_reported_summaries():
         np.testing.assert_allclose(printed(simulated)[["n", "y_mean"]], printed(data)[["n", "y_mean"]])
 
 
-def stacked(data):
+def stacked(data, family="gaussian"):
     dataset = with_summaries(
         dataset_of(data[data.study <= 2]), summaries_of(dataset_of(printed(data[data.study > 2])), "study", "trt")
     )
-    return Sipd.build({"covariate": "z"}).trials(dataset, "z")
+    return Sipd.build({"covariate": "z", "family": family}).trials(dataset, "z")
 
 
 def test_one_correlation_stands_for_drawing_the_rows():
@@ -196,6 +196,46 @@ def test_binary_imputation_is_noncentral_hypergeometric():
         )
 
     assert logliks[0] - logliks[-1] == pytest.approx(loglik(point[:4]) - loglik(np.zeros(4)))
+
+
+def test_binary_imputation_of_a_large_trial_at_odds_far_apart():
+    sizes, events = np.full((1, 2, 2), [3000.0, 2000]), np.full((1, 2, 2), [1800.0, 0])
+    model = sizes, events, np.array([False]), np.zeros(1), special.gammaln(np.arange(5001) + 1.0)
+    shifts, uniforms = np.array([0, 0.05, -0.3, 0.4, 1.5, -3]), np.linspace(0.1, 0.9, 6)
+    points = np.outer(shifts, [1, 0, 0, 0]) - 0.5
+    logliks, drawn = imputation_model(*model, points, np.repeat(uniforms, 2).reshape(-1, 1, 2))
+    j, expected = np.arange(1801), []
+    for point, uniform, found in zip(points, uniforms, drawn[0, 0, 0], strict=True):
+        logs = [
+            stats.binom.logpmf(j, 3000, a) + stats.binom.logpmf(1800 - j, 2000, b)
+            for a, b in special.expit(point).reshape(2, 2)
+        ]
+        expected.append(special.logsumexp(logs, axis=1).sum())
+        assert found == np.searchsorted(special.softmax(logs[0]).cumsum(), uniform)
+    np.testing.assert_allclose(logliks - logliks[0], np.array(expected) - expected[0], atol=1e-7)
+
+
+def test_sets_refitted_together_equal_each_alone():
+    data = trials(True)
+    data.loc[data.study == 3, "y"] = 0
+    own, everyone = stacked(data, "binomial"), np.ones(6, bool)
+    sizes, events, *_ = binary.simulated_cells(own, 21, np.random.default_rng(4))
+    _, estimates, covariances = binary.refits(own, sizes, events, everyone)
+    for number in range(21):
+        _, estimate, covariance = binary.refits(own, sizes, events[..., [number]], everyone)
+        np.testing.assert_allclose(estimates[number], estimate[0], atol=1e-9)
+        np.testing.assert_allclose(covariances[number], covariance[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_the_order_of_the_rows_does_not_matter(family):
+    data = trials(family == "binomial")
+    fit, shuffled = (
+        mixed(rows, "interaction", 4, covariate="z", family=family)
+        for rows in (data, data.sample(frac=1, random_state=1))
+    )
+    np.testing.assert_allclose(shuffled.estimates, fit.estimates, rtol=1e-9)
+    np.testing.assert_allclose(shuffled.covariance, fit.covariance, rtol=1e-9)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])

@@ -58,7 +58,7 @@ def shared_studies(rng: np.random.Generator, equal: bool) -> int:
     estimated = sum(np.var(y, axis=1, where=arm) * arm.sum(axis=1) for arm in (trt, ~trt)) / (n - 2)
     pilots = rng.choice(10, 5, replace=False)
     pilot_data = {"y": y[pilots].ravel(), "trt": trt[pilots].ravel(), "study": np.repeat(pilots, n)}
-    between = metasim.fit(pilot_data, "mixed", formula="y ~ trt + (1 | study)").to_dict()["variances"]["var(study)"]
+    between = metasim.fit(pilot_data, "mixed", formula="y ~ trt + (1 | study)").term("var(study)")["estimate"]
     best = metasim.select(studies(n, shares, sigma2), 5, between=BETWEEN, every_size=False)
     found = metasim.select(
         studies(n, shares, estimated.mean() if equal else estimated), 5, between=between, every_size=False
