@@ -16,6 +16,10 @@ rules:
       its start, which the thesis does not give.
   - when: {table: VIII, method: only_ipd, ipd_trials: [2, 4]}
     note: A slope from two trials has no finite variance, and from four very heavy tails, so no two runs agree.
+  - when: {table: XI, ipd_percent: 1, method: sipd_bayes, measure: model_se}
+    note: >-
+      Ours are 1-3% larger, also with a chain twenty times as long. With 60 patients the slopes' signs are in doubt, and a
+      random walk that seldom changes them gives smaller SEs; the thesis does not give its step size.
   - when: {table: [XII, XIII], measure: [bias, mse]}
     note: The published values scatter more than 5000 replicates explain, as full_ipd's show over ipd_trials.
   - when: {table: XIII, method: sipd_bayes, measure: model_se}
