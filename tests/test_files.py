@@ -1,10 +1,12 @@
 """Tables as people save them."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import metasim
 from metasim.datafiles import read_table
+from metasim.generate.tables import dataset_of
 
 CLEAN = pd.DataFrame(
     {"études": ["Zürich", "Genève", "Bâle", "Sion"], "my y": [0.25, -1.5, 1234.5, None], "n": [10.0, 20, 30, 40]}
@@ -69,3 +71,9 @@ def test_dropped_rows_are_reported(people):
 def test_one_columns_commas_do_not_change_anothers_points(tmp_path):
     (tmp_path / "data.csv").write_text('arms,y,x\n"1,2",0.5,1.234\n"1,3",0.25,2.468\n')
     assert list(read_table(tmp_path / "data.csv").x) == [1.234, 2.468]
+
+
+@pytest.mark.parametrize("first", [1, 2**53 + 1])
+def test_a_dict_of_arrays_reads_as_its_data_frame(first):
+    table = {"id": first + np.arange(3), "x": np.array([0.5, np.nan, 2], "f4"), "flag": np.array([True, False, True])}
+    np.testing.assert_equal(dataset_of(table).columns, dataset_of(pd.DataFrame(table)).columns)

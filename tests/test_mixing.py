@@ -392,3 +392,12 @@ def test_the_mix_template_over_its_knobs(write):
     grid = "grid: {selection: [random, largest, favourable, best, sequential], outcome: [continuous, binary]}"
     summary = metasim.run(write(f"extends: ipd-mix\nreplicates: 3\n{grid}"), jobs=1).summary
     assert list(summary.failures[summary.n_failed > 0]) == []
+
+
+def test_half_a_participant_with_the_covariate_always_rounds_up():
+    for count in range(21, 80, 2):
+        data = trials(True).query("study <= 2")
+        third = pd.DataFrame({"study": 3, "trt": np.arange(100) % 2, "y": np.arange(100) % 3 == 0})
+        own = stacked(pd.concat([data, third.assign(z=np.arange(100) < count).astype(float)]), "binomial")
+        sizes = binary.simulated_cells(own, 2, np.random.default_rng(1))[0]
+        assert sizes[2, :, 1].tolist() == [(count + 1) / 2] * 2

@@ -1,7 +1,7 @@
 """Parsing a formula into its terms (Wilkinson and Rogers 1973; Bates et al. 2015, table 2)."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from metasim import limits
@@ -208,6 +208,7 @@ class _FormulaParser(Parser):
         return [(variable,)]
 
 
+@lru_cache(maxsize=1024)
 def parse_formula(text: str, wrappers: tuple[str, ...] = ("cbind",)) -> Formula:
     """`wrappers` are the functions that may enclose a response of several parts."""
     return _FormulaParser(text).formula(wrappers)

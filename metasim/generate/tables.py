@@ -24,27 +24,25 @@ def _text(values: pd.Series) -> np.ndarray:
     )
 
 
-def _is_plain(table: Any) -> bool:
-    """Whether it is a dict of equally long arrays of floats or modest integers, which pandas need not look at."""
-    return (
-        type(table) is dict
-        and all(
-            type(name) is str
-            and name.isascii()
-            and type(values) is np.ndarray
-            and values.ndim == 1
-            and (values.dtype.kind in "fb" or (values.dtype.kind == "i" and np.abs(values).max(initial=0) <= 2**53))
-            for name, values in table.items()
-        )
-        and len(set(map(len, table.values()))) == 1
-    )
+def _plain_columns(table: Any) -> dict[str, np.ndarray] | None:
+    """Those of a dict of equally long arrays of numbers, which pandas need not look at."""
+    if type(table) is not dict:
+        return None
+    columns = {}
+    for name, values in table.items():
+        if not (type(name) is str and name.isascii() and type(values) is np.ndarray and values.ndim == 1):
+            return None
+        if values.dtype.kind not in "fbi":
+            return None
+        columns[name] = floats = np.array(values, float)
+        if values.dtype.kind == "i" and floats @ floats >= 2.0**106:  # perhaps identifiers too long for a float
+            return None
+    return columns if len(set(map(len, columns.values()))) == 1 else None
 
 
 def dataset_of(table: Any) -> Dataset:
-    if _is_plain(table):
-        return Dataset(
-            {name: np.array(values, float) for name, values in table.items()}, len(next(iter(table.values())))
-        )
+    if plain := _plain_columns(table):
+        return Dataset(plain, len(next(iter(plain.values()))))
     try:
         frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(dict(table))
     except (TypeError, ValueError) as error:

@@ -74,7 +74,9 @@ def simulated_cells(
     hits, tries = events[seen].sum(axis=0).ravel(), sizes[seen].sum(axis=0).ravel()
     if ((hits == 0) | (hits == tries)).any():
         raise failure(SEPARATED)
-    with_z = np.floor(trials.arms[N] * trials.covariate.means[:, None] + 0.5)
+    with_z = np.floor(
+        trials.arms[N] * trials.covariate.means[:, None] + 0.5 + 1e-9
+    )  # a half goes up, however it rounds
     sizes[~seen] = np.dstack([trials.arms[N] - with_z, with_z])[~seen]
     model = sizes, events, seen, across, special.gammaln(np.arange(trials.arms[N].max() + 1) + 1)
     size = 4 + trials.covariate.differs

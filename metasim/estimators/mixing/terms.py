@@ -5,6 +5,7 @@
 where x is the arm, z the covariate, and zbar its mean in the trial.
 """
 
+import math
 from itertools import compress
 
 import numpy as np
@@ -13,6 +14,7 @@ from metasim.errors import FitError
 from metasim.estimators.fit import Fit
 from metasim.estimators.mixing.arms import Trials
 from metasim.numerics.arm_statistics import partial_inverse
+from metasim.numerics.status import NOT_FINITE, failure
 
 NAMES = ("treatment", "across", "covariate", "within")
 _ACTIVE = {
@@ -38,5 +40,7 @@ def fit_of(trials: Trials, terms: np.ndarray, beta: np.ndarray, covariance: np.n
     uncentre = _IDENTITY.compress(terms, axis=0)
     uncentre[0, 1] = -trials.covariate.centre
     fit = Fit([*compress(NAMES, terms.tolist())], uncentre.dot(beta), uncentre.dot(covariance).dot(uncentre.T))
+    if not math.isfinite(fit.estimates.sum()):
+        raise failure(NOT_FINITE)
     fit.notes += trials.notes
     return fit
