@@ -106,7 +106,7 @@ class Schedule:
             if task.start == task.stop:
                 self._queue.popleft()
             elif task.cost is None:
-                yield self._cut(self._queue[0], task.simulation.batch if task.simulation.batch > 200 else 2)
+                yield self._cut(self._queue[0], 2)
             else:
                 seconds = min(
                     0.25 + (time.monotonic() - self._began) / 30, 2.0, self.seconds_left() / (4 * workers) + 0.02
