@@ -34,6 +34,11 @@ def cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return float(np.median(times))
 
 
+def in_turns(*sides: Callable[[], float]) -> list[float]:
+    """Each side's median time over five turns, since a shared machine's speed drifts."""
+    return np.median([[side() for side in sides] for _ in range(5)], axis=0).tolist()
+
+
 def replicate_seconds(scenario: Any, replicates: int, **settings: Any) -> tuple[float, pd.DataFrame]:
     """A whole run's CPU time for each replicate (planning, drawing, fitting, storing, summarising), and the first's
     rows."""

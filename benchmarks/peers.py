@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 
 import glmm
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import polars
 import statsmodels.api as sm
-from measuring import HERE, cpu_seconds, drawn, in_r, judge, ratio, replicate_seconds, same
+from measuring import HERE, cpu_seconds, drawn, in_r, in_turns, judge, ratio, replicate_seconds, same
 from pymare import estimators
 from scipy import special
 
@@ -22,20 +23,18 @@ FIXED = "y ~ trt + baseline + age + female + factor(race) + diabetes + cvd + siz
 
 
 def three_level() -> None:
-    data = drawn(HERE / "three-level.yaml")
-    seconds, answers = in_r("three_level(d)", data, 5)
-    ours, rows = replicate_seconds(HERE / "three-level.yaml", 1000)
-    ratio("a three-level replicate, against lme4's fits", ours, seconds, 250)
-    same(
-        "estimates", rows.set_index("estimator").estimate[["two-stage-fixed", "one-stage", "multilevel"]], answers, 1e-3
+    scenario, rng, n = HERE / "three-level.yaml", np.random.default_rng(1), round(12 * 12 * 47.5)  # the mean rows
+    in_lme4, ours = partial(in_r, "three_level(d)", drawn(scenario), 3), partial(replicate_seconds, scenario, 1000)
+    seconds, theirs, floor = in_turns(
+        lambda: ours()[0],
+        lambda: in_lme4()[0],
+        lambda: cpu_seconds(lambda: (rng.standard_normal(3 * n), rng.random(4 * n)), 1000),
     )
-    rng, n = np.random.default_rng(1), round(12 * 12 * 47.5)  # the mean number of rows
-    floor = cpu_seconds(lambda: (rng.standard_normal(3 * n), rng.random(4 * n)), 200)
-    judge(
-        f"the same, against numpy drawing its random numbers in {1000 * floor:.3g} ms: {ours / floor:.3g} times "
-        "as long (aim 10)",
-        ours < 10 * floor,
-    )
+    ratio("a three-level replicate, against lme4's fits", seconds, theirs, 250)
+    estimates = ours()[1].set_index("estimator").estimate[["two-stage-fixed", "one-stage", "multilevel"]]
+    same("estimates", estimates, in_lme4()[1], 1e-3)
+    text = f"the same, against numpy drawing its random numbers in {1000 * floor:.3g} ms"
+    judge(f"{text}: {seconds / floor:.3g} times as long (aim 10)", seconds < 10 * floor)
 
 
 def gaussian() -> None:
@@ -44,22 +43,22 @@ def gaussian() -> None:
     arrays = {name: data[name].to_numpy() for name in data if name in formula}
     labelled = data[list(arrays)].astype(dict.fromkeys(["study", "centre", "race"], str))
 
-    def compare(peer: str, formula: str, seconds: float, estimate: float, goal: float) -> None:
+    def compare(peer: str, formula: str, timed: Callable[[], float], estimate: float, goal: float) -> None:
         fit = partial(metasim.fit, arrays, "mixed", formula=formula)
-        ratio(f"a gaussian fit from arrays, against {peer}", cpu_seconds(fit, 200), seconds, goal)
+        ratio(f"a gaussian fit from arrays, against {peer}", *in_turns(partial(cpu_seconds, fit, 100), timed), goal)
         same("estimates", fit().term("trt")["estimate"], estimate, 1e-3)
 
-    seconds, (estimate,) = in_r(f"lme4::fixef(lme4::lmer({formula}, d))[['trt']]", data, 5)
-    compare("lme4", formula, seconds, estimate, 300)
-    table = polars.from_pandas(labelled)
-    theirs = partial(lme_python.lmer, formula.replace("factor(race)", "race"), table)
+    in_lme4 = partial(in_r, f"lme4::fixef(lme4::lmer({formula}, d))[['trt']]", data, 3)
+    compare("lme4", formula, lambda: in_lme4()[0], in_lme4()[1][0], 300)
+    theirs = partial(lme_python.lmer, formula.replace("factor(race)", "race"), polars.from_pandas(labelled))
     fitted = theirs()
-    compare("lme-python", formula, cpu_seconds(theirs), fitted.coefficients[fitted.fixed_names.index("trt")], 40)
+    estimate = fitted.coefficients[fitted.fixed_names.index("trt")]
+    compare("lme-python", formula, partial(cpu_seconds, theirs), estimate, 40)
     formula = formula.replace("||", "|")
     theirs = partial(glmm.fit, labelled, formula.replace("factor(race)", "race"))
     with warnings.catch_warnings(action="ignore"):
         fitted = theirs()
-        compare("glmm", formula, cpu_seconds(theirs), fitted.beta[list(fitted.names).index("trt")], 40)
+        compare("glmm", formula, partial(cpu_seconds, theirs, 3), fitted.beta[list(fitted.names).index("trt")], 40)
 
 
 def laplace() -> None:

@@ -81,7 +81,8 @@ def fit(
             dataset = with_weights(dataset, weights, weights_level, compact)
         if not dataset.n_rows and dataset.aggregate is None:
             raise InputError("there are no rows")
-        result = estimator.estimate(replace(dataset, rng=dataset.rng or np.random.default_rng(seed), cache={}))
+        rng = dataset.rng or (np.random.default_rng(seed) if estimator.is_random() else None)
+        result = estimator.estimate(replace(dataset, rng=rng, cache={}))
     result.level = level
     result.notes += lookalike_notes(dataset, chain.from_iterable((estimator.columns() or {}).values()))
     if summaries is not None and not estimator.reads_summaries():

@@ -19,7 +19,11 @@ rules:
       With a free covariance most of these fits have no maximum and are dropped, so the figures depend on the optimiser. The
       printed tau2 does not follow from the printed matrix.
   - when: {method: "k*_stevens_taylor", measure: [eta, tau2, model_se]}
-    note: Eta is not identified, so its value reflects where the iteration stops.
+    note: >-
+      Eta is not identified, so it and tau2 reflect where the iteration stops. Ours stays near dl2's tau2, as the paper's
+      does in most rows.
+  - when: {table: 3, groups: 1, template: normal, generator: mvn, estimand: p2, measure: emp_se}
+    note: For two occasions both generators have the same law, and the paper prints 0.024 for the other one.
   - when: {effect: 0, method: "k*", measure: rejection}
     note: >-
       An estimate with an SD of 0.27 is tested with an SE of 0.02, so nearly 9 in 10 reject. The printed figure looks like the

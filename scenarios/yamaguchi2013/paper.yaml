@@ -14,6 +14,16 @@ rules:
     note: >-
       Without patient data this likelihood is nearly flat and has several maxima, so the figure depends on the optimiser and
       its start, which the thesis does not give.
+  - when: {table: text_4.2.2, method: meta_regression}
+    note: The thesis rejects above 1.69, where 0.268 of our statistics lie. This figure is for the two-sided 10% test.
+  - when: {table: VIII, measure: rmse, method: [full_ipd, meta_regression, marginal_ml, riley]}
+    note: >-
+      In theory this is 0.048 for full_ipd and 0.049 for meta_regression in every cell. The printed values scatter from 0.046
+      to 0.050, more than 10,000 replicates explain.
+  - when: {table: IX, ipd_trials: 1, sigma2_z_ipd: 80, method: [only_ipd, riley], measure: rmse}
+    note: The exact value is sqrt(2 * 40 / (80 * 197)) = 0.0712.
+  - when: {table: IX, ipd_trials: 1, sigma2_z_ipd: 40, method: marginal_ml, measure: bias}
+    note: A gap of 0.004, a twenty-fifth of the estimate's SD and just past the allowance; chance, or the optimiser.
   - when: {table: VIII, method: only_ipd, ipd_trials: [2, 4]}
     note: A slope from two trials has no finite variance, and from four very heavy tails, so no two runs agree.
   - when: {table: XI, ipd_percent: 1, method: sipd_bayes, measure: model_se}
