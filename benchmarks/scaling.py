@@ -27,10 +27,10 @@ def workers() -> None:
     command(*run, 1)
     one = two = apart = 0.0
     for _ in range(2):
-        one += command(*run, 6000, "--jobs", 1)[0]
-        two += command(*run, 6000, "--jobs", 2)[0]
+        one += command(*run, 20_000, "--jobs", 1)[0]
+        two += command(*run, 20_000, "--jobs", 2)[0]
         with ThreadPoolExecutor() as pool:
-            apart += max(seconds for seconds, _, _ in pool.map(lambda _: command(*run, 3000, "--jobs", 1), range(2)))
+            apart += max(seconds for seconds, _, _ in pool.map(lambda _: command(*run, 10_000, "--jobs", 1), range(2)))
     text = f"two workers: {one / two:.2f} times one (goal 1.8); two separate runs of half the work: {one / apart:.2f}"
     judge(text, one / two >= 1.8)
 

@@ -23,7 +23,7 @@ rules:
   - when: {table: IX, ipd_trials: 1, sigma2_z_ipd: 80, method: [only_ipd, riley], measure: rmse}
     note: The exact value is sqrt(2 * 40 / (80 * 197)) = 0.0712.
   - when: {table: IX, ipd_trials: 1, sigma2_z_ipd: 40, method: marginal_ml, measure: bias}
-    note: A gap of 0.004, a twenty-fifth of the estimate's SD and just past the allowance; chance, or the optimiser.
+    note: A gap of 0.004, a twentieth of the estimate's SD and just past the allowance; chance, or the optimiser.
   - when: {table: VIII, method: only_ipd, ipd_trials: [2, 4]}
     note: A slope from two trials has no finite variance, and from four very heavy tails, so no two runs agree.
   - when: {table: XI, ipd_percent: 1, method: sipd_bayes, measure: model_se}
