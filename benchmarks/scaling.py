@@ -2,6 +2,7 @@
 
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,21 +50,26 @@ def growth() -> None:
 
 
 def strata() -> None:
-    rng = np.random.default_rng(1)
+    rng, formula = np.random.default_rng(1), "y ~ factor(study) + trt + x + (0 + trt | study)"
 
-    def seconds(studies: int, rows: int) -> float:
+    def seconds(family: str, studies: int, rows: int) -> float:
         study, trt, x = np.arange(rows) * studies // rows, rng.integers(0, 2, rows), rng.normal(size=rows)
-        y = study + trt * rng.normal(0.5, 0.3, studies)[study] + x + rng.normal(size=rows)
-        data, formula = {"study": study, "trt": trt, "x": x, "y": y}, "y ~ factor(study) + trt + x + (0 + trt | study)"
-        return cpu_seconds(lambda: metasim.fit(data, "mixed", formula=formula).term("trt"), 1 + 1_000_000 // rows)
+        eta = rng.normal(size=studies)[study] + trt * rng.normal(0.5, 0.5, studies)[study] + x
+        y = rng.normal(eta) if family == "gaussian" else rng.logistic(eta) > 0
+        fit = partial(
+            metasim.fit, {"study": study, "trt": trt, "x": x, "y": y}, "mixed", formula=formula, family=family
+        )
+        return cpu_seconds(lambda: fit().term("trt"), 1 + 200_000 // rows)
 
-    for name, sizes in [
-        ("studies of 100 rows", [(20, 2000), (200, 20_000), (2000, 200_000)]),
-        ("rows in 200 studies", [(200, 10_000), (200, 100_000), (200, 1_000_000)]),
-    ]:
-        times = np.array([seconds(*size) for size in sizes])
-        steps = ", ".join(f"{1000 * own:.3g} ms" for own in times)
-        judge(f"stratified intercepts, tenfold steps in {name}: {steps} (goal: linear)", times[2] < 120 * times[0])
+    for family in ("gaussian", "binomial"):
+        for name, sizes in [
+            ("studies of 100 rows", [(20, 2000), (200, 20_000), (2000, 200_000)]),
+            ("rows in 200 studies", [(200, 10_000), (200, 100_000), (200, 1_000_000)]),
+        ]:
+            times = [seconds(family, *size) for size in sizes]
+            steps = ", ".join(f"{1000 * own:.3g} ms" for own in times)
+            text = f"{family} with stratified intercepts, tenfold steps in {name}: {steps} (goal: linear)"
+            judge(text, times[2] < 120 * times[0])
 
 
 def many_results() -> None:

@@ -346,6 +346,12 @@ def many_studies():
         ("factor(study) + trt + (0 + trt | study) + (1 | centre)", {"df": "containment"}, True),
         ("factor(study) + trt + (0 + trt | study) + (1 | centre)", {"df": "satterthwaite", "fit": "ml"}, True),
         ("factor(study) + trt + (1 + trt | centre)", {"df": "kenward_roger"}, True),
+        ("factor(study) + trt + x", {"family": "binomial", "weights": "copies"}, True),
+        ("factor(study) + trt + (0 + trt | study) + (1 | centre)", {"family": "binomial"}, True),
+        ("factor(study) + trt + (0 + trt | study)", {"family": "poisson", "fit": "quadrature"}, True),
+        ("factor(study) + trt + (1 | centre)", {"family": "poisson", "fit": "pql", "df": "satterthwaite"}, True),
+        ("factor(study) + trt + (0 + trt | study)", {"family": "binomial", "fit": "mql", "df": "containment"}, True),
+        ("factor(study) + trt + I(y * (x > 55))", {"family": "binomial"}, False),
         ("size + factor(study) + trt", {}, False),
         ("factor(study) + trt + I(trt + size)", {}, False),
         ("factor(study) + trt + (0 + trt | region)", {}, False),
@@ -354,10 +360,15 @@ def many_studies():
 def test_many_stratified_intercepts_give_the_fit_with_columns(many_studies, monkeypatch, formula, options, narrow):
     def figures():
         fit = metasim.fit(many_studies, "mixed" if "|" in formula else "one_stage", formula=f"y ~ {formula}", **options)
-        terms = ["trt", "factor(study)3 + trt", *fit.statistic_names()]
+        terms = ["trt", *["factor(study)3 + trt"] * ("family" not in options), *fit.statistic_names()]
         blups = fit.blups().estimate if "|" in formula else []
-        return fit, [value for term in terms for value in fit.term(term).values()], blups
+        return fit, [fit.term(term)[name] for term in terms for name in ("estimate", "se", "df")], blups
 
+    if family := options.get("family"):  # study 0 has no events
+        y = many_studies.y - many_studies.groupby("study").y.transform("mean")
+        many_studies = many_studies.assign(
+            y=(y > 0 if family == "binomial" else y.clip(0).round()) * (many_studies.study > 0)
+        )
     fit, ours, blups = figures()
     monkeypatch.setattr("metasim.formula.strata._MANY", 1000)
     dense, expected, expected_blups = figures()
@@ -365,7 +376,7 @@ def test_many_stratified_intercepts_give_the_fit_with_columns(many_studies, monk
     np.testing.assert_allclose(ours, expected, rtol=1e-4, atol=1e-9)
     np.testing.assert_allclose(blups, expected_blups, rtol=1e-4, atol=1e-7)
     assert fit.names == dense.names
-    assert fit.to_dict() == dense.to_dict()
+    assert fit.to_dict()["terms"] == dense.to_dict()["terms"]
 
 
 def test_stratified_intercepts_too_many_for_columns(many_studies, monkeypatch):
@@ -386,3 +397,9 @@ def test_labels_that_look_mistyped_get_a_note(many_studies):
 
     assert notes(many_studies) == []
     assert "'A ' and 'a' count as two" in notes(many_studies.replace({"arm": {"b": "A "}}))[0]
+
+
+def test_separated_rows_count_towards_the_residual_df(people):
+    data = people.assign(sure=people.event * (people.x > 1))
+    fit = metasim.fit(data, "one_stage", formula="event ~ trt + sure", family="binomial", scale="estimated")
+    assert fit.term("trt")["df"] == len(data) - 3

@@ -33,6 +33,7 @@ class Layout:
     n_categories: int
     residual_levels: tuple[str, ...]
     n_strata: int = 0  # intercepts that have no columns here: see `strata`
+    n_uninformative: int = 0  # observations that were left out, as their stratum's intercept is infinite
 
     @cached_property
     def coefficients(self) -> tuple[str, ...]:

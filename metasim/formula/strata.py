@@ -1,7 +1,7 @@
-"""A gaussian design whose many stratified intercepts take no columns, so that its cost is linear in the strata.
+"""A design whose many stratified intercepts take no columns, so that its cost is linear in the strata.
 
-The other fixed columns and the response are centred within the strata. The column of ones becomes a flat tier, as
-`numerics.variances` describes it.
+The other fixed columns and a gaussian response are centred within the strata. The column of ones becomes a flat
+tier, as `numerics.variances` describes it.
 """
 
 from dataclasses import replace
@@ -47,24 +47,37 @@ def _may_have_many(formula: Formula, data: Dataset) -> bool:
     return False
 
 
-def without_strata(formula: Formula, data: Dataset) -> tuple[Design, list[str]] | None:
+def _informative(design: Design) -> np.ndarray:
+    """The rows of the strata with a finite intercept: those with some events, and not only events."""
+    bounds = design.study_bounds()
+    events = np.add.reduceat(design.columns[-1], bounds[:-1], dtype=float)
+    trials = np.inf if design.trials is None else np.add.reduceat(design.trials, bounds[:-1])
+    return ((events > 0) & (events < trials)).repeat(np.diff(bounds))
+
+
+def without_strata(formula: Formula, data: Dataset, family: str) -> tuple[Design, list[str]] | None:
     """The design and the names of the coefficients that it leaves out; None where they need their columns."""
-    if not data.n_rows or not _may_have_many(formula, data):
+    if family == "ordinal" or not data.n_rows or not _may_have_many(formula, data):
         return None
     frame = Frame(formula, data)
     variable = _stratifier(frame, formula)
     if variable is None:
         return None
     rest = tuple(term for term in formula.fixed if term not in ((), (variable,)))
-    design = design_of(frame, replace(formula, fixed=((), *rest)), "gaussian", None, variable, None)
+    design = design_of(frame, replace(formula, fixed=((), *rest)), family, None, variable, None)
     layout, nesting = design.layout, design.layout.nesting
     if len(layout.names) == 1:
         return None
-    starts = np.flatnonzero(design.heads > len(nesting.widths))
-    sizes, weights = np.diff(starts, append=frame.size), design.weights
+    n = design.n_observations
+    if family != "gaussian" and not (informative := _informative(design)).all():
+        if not informative.any():
+            return None
+        design = design.subset(informative)
+    bounds = design.study_bounds()
+    starts, sizes, weights = bounds[:-1], np.diff(bounds), design.weights
     totals = sizes if weights is None else np.add.reduceat(weights, starts)
     columns = list(design.columns)
-    for at in range(layout.n_random + 1, len(columns)):
+    for at in range(layout.n_random + 1, len(columns) - (family != "gaussian")):
         values = columns[at] - float(columns[at][0])
         means = np.add.reduceat(values if weights is None else values * weights, starts) / totals
         columns[at] = values - means.repeat(sizes)
@@ -78,6 +91,7 @@ def without_strata(formula: Formula, data: Dataset) -> tuple[Design, list[str]] 
         nesting=replace(nesting, widths=np.append(nesting.widths, 1)),
         n_random=layout.n_random + 1,
         n_strata=len(starts),
+        n_uninformative=n - design.n_observations,
     )
     names = [variable.label + label_of(level) for level in frame.levels(variable)[0].tolist()]
     return design._replace(layout=layout, columns=columns), [INTERCEPT, *names[1:]] if () in formula.fixed else names

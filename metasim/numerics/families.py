@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metasim.numerics.dense import add_gram, add_multiple, cholesky, distance, solve_transposed, solve_upper
+from metasim.numerics.dense import add_gram, add_multiple, cholesky, distance, dot, solve_transposed, solve_upper
 from metasim.numerics.elementary import exp, log, logistic
 from metasim.numerics.jit import helper, kernel, leaf
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, SEPARATED
@@ -133,24 +133,41 @@ def first_guess(outcome: Outcome) -> np.ndarray:
     return predictor
 
 
+@helper
+def _sweep_strata(rows: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """Take the first column out of the others within each stratum. Returns [stratum, other column]: the multiples."""
+    multiples = np.empty((max(len(strata) - 1, 0), len(rows) - 1))
+    for h in range(len(multiples)):
+        first = rows[0, strata[h] : strata[h + 1]]
+        square = dot(first, first)
+        for c in range(len(rows) - 1):
+            column = rows[c + 1, strata[h] : strata[h + 1]]
+            multiples[h, c] = dot(first, column) / square
+            add_multiple(column, -multiples[h, c], first)
+    return multiples
+
+
 @kernel
 def fisher_scoring(
-    outcome: Outcome, x: np.ndarray, predictor: np.ndarray, thresholds: np.ndarray, tolerance: float
+    outcome: Outcome, x: np.ndarray, strata: np.ndarray, predictor: np.ndarray, thresholds: np.ndarray, tolerance: float
 ) -> tuple[int, np.ndarray, np.ndarray, float, np.ndarray, np.ndarray]:
     """Maximum likelihood from a first guess at the predictor (McCullagh and Nelder 1989, section 2.5).
 
     Returns a status, the coefficients followed by the thresholds, the information's Cholesky factor, the
     log-likelihood, and the last two predictors. Under separation the likelihood settles while some rows keep moving by
-    over `ROUGH`.
+    over `ROUGH`. If there are `strata`, which split the rows, x starts with ones, whose coefficients in each stratum
+    show only in the predictors.
     """
-    p, n = x.shape
+    flat, intercepts = int(len(strata) > 0), np.zeros(len(strata))
+    p, n = len(x) - flat, x.shape[1]
     size = p + len(thresholds)
     estimates, upper, before = np.zeros(size), np.zeros((size + 1, size + 1)), predictor
     best, stalled, status = -np.inf, 0, NOT_CONVERGED
     for iteration in range(100):
         rows, target = working_rows(outcome, x, predictor, thresholds), np.empty(size)
         upper = np.zeros((size + 1, size + 1))
-        add_gram(upper, rows, rows, 1.0)
+        multiples, own = _sweep_strata(rows, strata), intercepts.copy()
+        add_gram(upper, rows[flat:], rows[flat:], 1.0)
         if not cholesky(upper, size):
             status = SEPARATED if iteration > 8 else NOT_FINITE
             break
@@ -158,9 +175,14 @@ def fisher_scoring(
             target[a] = upper[a, size]
         solve_transposed(upper, target, size)
         solve_upper(upper, target, size)
+        for h in range(len(multiples)):
+            own[h] = multiples[h, size] - dot(target, multiples[h])
         loglik, moved = best, predictor
         for _ in range(40):
-            moved = linear_predictor(x, target)
+            moved = linear_predictor(x[flat:], target)
+            for h in range(len(multiples)):
+                for i in range(strata[h], strata[h + 1]):
+                    moved[i] += own[h]
             terms, loglik, size_of_terms = row_terms(outcome, moved, target[p:]), 0.0, 1.0
             for i in range(n):
                 loglik += terms[0, i]
@@ -169,12 +191,15 @@ def fisher_scoring(
                 break
             for a in range(size):
                 target[a] = (target[a] + estimates[a]) / 2
+            for h in range(len(multiples)):
+                own[h] = (own[h] + intercepts[h]) / 2
         else:
             status = NOT_FINITE
             break
         largest = max(distance(moved, predictor), distance(target[p:], thresholds))
         stalled = stalled + 1 if loglik - best < 1e-7 and largest > ROUGH else 0
         estimates, before, predictor, thresholds, best = target, predictor, moved, target[p:], loglik
+        intercepts = own
         if (largest < tolerance and iteration > 0) or stalled == 2:
             status = SEPARATED if stalled == 2 else CONVERGED
             break

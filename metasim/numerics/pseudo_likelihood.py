@@ -13,7 +13,7 @@ from metasim.numerics.linear_mixed import Problem, descend, with_rows
 from metasim.numerics.serial_correlation import Series, correlation_step, decorrelated
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, RUNAWAY_VARIANCE
 from metasim.numerics.tree import FIRST, cross_products
-from metasim.numerics.variances import identity
+from metasim.numerics.variances import has_flat_tier, identity
 
 RUNAWAY_SD = 30.0  # of a random effect on the link scale, where every group is as good as certain
 _TOLERANCE = 1e-6  # on the linear predictor
@@ -74,9 +74,9 @@ def linearise(
             break
         parameters = fixed_effects(done.root)
         target, cut_points = linear_predictor(fixed, parameters), parameters[len(fixed) :].copy()
-        if not marginal:
+        if not marginal or has_flat_tier(model.blocks, tiers):
             effects = random_effects(done, parameters, tiers, cuts)
-            add_random_part(target, 1.0, model.columns, effects, 0, tiers, row_cuts[0])
+            add_random_part(target, 1.0, model.columns, effects, marginal * (len(tiers) - 2), tiers, row_cuts[0])
         moved = max(distance(target, predictor), distance(cut_points, thresholds), abs(step))
         if moved < _TOLERANCE and previous < 1e-4:
             break

@@ -70,10 +70,11 @@ def generalised(design: Design, estimate_scale: bool = False, as_start: bool = F
     aliased = ~model.present
     for _ in range(len(aliased) + 1):
         model.outcome, guess, thresholds = _first_guess(model)
+        x = model.predictors[design.layout.n_random - bool(design.layout.n_strata) :]
         status, parameters, root, loglik, predictor, before = fisher_scoring(
-            model.outcome, model.x, guess, thresholds, families.ROUGH if as_start else 1e-6
+            model.outcome, x, model.strata, guess, thresholds, families.ROUGH if as_start else 1e-6
         )
-        if status != SEPARATED:
+        if status != SEPARATED or design.layout.n_strata:
             break
         certain = row_terms(model.outcome, predictor, parameters[model.rank :])[0] > -1e-4
         settled = ~(certain & (np.abs(predictor - before) > 1e-3))

@@ -53,7 +53,7 @@ class RegressionFit(Fit):
         if df == "kenward_roger":
             covariance = solution.scale * self._half @ self._working.inflation() @ self._half.T
         whole = len(places) == len(names)
-        statistics: dict[str, float] = {"n": design.n_observations} | (
+        statistics: dict[str, float] = {"n": design.n_observations + design.layout.n_uninformative} | (
             {} if solution.rho is None else {"rho": solution.rho}
         )
         super().__init__(
@@ -104,7 +104,7 @@ class RegressionFit(Fit):
         if self._rule == "normal":
             return np.inf
         if self._rule == "residual":
-            return float(model.residual_df - len(self._infinite))
+            return float(self._design.n_observations - model.rank - layout.n_strata - len(self._infinite))
         if self._rule == "containment":
             terms = dict(zip(layout.names, layout.terms, strict=True))
             return min(self._containment.freedom(terms.get(name, ())) for name in weights)

@@ -1,6 +1,7 @@
 """The deviance of a generalised mixed model, and its gradient, by Laplace's method or adaptive quadrature.
 
 A point is the fixed effects, then the thresholds, then the lower triangles of the Cholesky factors of the blocks.
+Stratified intercepts that have no columns are not part of it: they are profiled out.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from metasim.estimators.regression.model import Model
 from metasim.numerics.elimination import Elimination
 from metasim.numerics.families import Outcome, row_terms
 from metasim.numerics.laplace import penalised, row_leverages, smooth, variance_gradient
-from metasim.numerics.tree import FIRST, NODES
+from metasim.numerics.tree import FIRST, NODES, plant
 
 
 @dataclass
@@ -39,8 +40,11 @@ class Laplace:
     def __init__(self, model: Model, n_thresholds: int) -> None:
         assert model.outcome is not None
         self.model, self.outcome, self.x = model, model.outcome, model.x
-        self.z = model.columns[: model.design.layout.n_random]
-        self.tiers, self.cuts = model.tree(1)
+        layout, self._strata = model.design.layout, model.strata
+        flat = bool(layout.n_strata)
+        self.z = model.columns[: layout.n_random - flat]
+        self.tiers, self.cuts = plant(model.design.heads, layout.nesting.widths[: -1 if flat else None], 1)
+        self.intercepts = np.zeros(layout.n_strata)
         self.table = model.design.layout.nesting.table
         self.n_fixed = len(self.x) + n_thresholds
         self._start = np.zeros(model.n_rows)
@@ -64,6 +68,8 @@ class Laplace:
     def mode(self, point: np.ndarray) -> Mode | None:
         """Newton's method from the last mode found, with step halving; None if it does not settle."""
         fixed, thresholds = point[: len(self.x)] @ self.x, point[len(self.x) : self.n_fixed]
+        if len(self.intercepts):
+            fixed += self.intercepts.repeat(np.diff(self._strata))
         factor, part, dual = self.factor(point), self._start, np.zeros(len(fixed))
         deviance, terms = penalised(self.outcome, fixed, thresholds, part, dual)
         unproven = bool(part.any())  # the last mode is only a place to linearise at: its penalty is not known
@@ -94,14 +100,37 @@ class Laplace:
         if mode is None:
             return np.inf, point
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            return self._integrate(point, mode)
+            return self._profiled(point, mode) if len(self.intercepts) else self._integrate(point, mode)[:2]
+
+    def _profiled(self, point: np.ndarray, mode: Mode) -> tuple[float, np.ndarray]:
+        """The strata are independent given the point, so each intercept takes its own secant steps, all at once. They
+        start from the curvature that ignores the log-determinant."""
+        starts, weights, first = self._strata[:-1], mode.terms[2], self.intercepts
+        absorbed = smooth(self.z, weights, weights, self.factor(point), self.tiers, self.cuts)[0]
+        curvatures = rough = 2 * np.add.reduceat(weights * (1 - absorbed), starts)
+        steps = before = np.zeros(len(starts))
+        for _ in range(50):
+            value, gradient, in_rows = self._integrate(point, mode)
+            slopes = np.add.reduceat(in_rows, starts)
+            secants = np.clip((slopes - before) / steps, rough / 5, rough * 5)
+            curvatures = np.where(np.abs(steps) > 1e-8, secants, curvatures)
+            steps, before = np.clip(-slopes / curvatures, -2, 2), slopes
+            if np.abs(steps).max() < 1e-9:
+                return value, gradient
+            self.intercepts = self.intercepts + steps
+            if not np.isfinite(steps).all() or (moved := self.mode(point)) is None:
+                break
+            mode = moved
+        self.intercepts = first
+        return np.inf, point
 
     def _by_threshold(self, slopes: np.ndarray) -> np.ndarray:
         """Sums of rows' slopes in the cut above and the cut below, for each free threshold."""
         y, count = self.outcome.y.astype(np.int64), self.n_fixed - len(self.x)
         return np.bincount(y, slopes[0], count + 2)[1:-1] + np.bincount(y, slopes[1], count + 2)[2:]
 
-    def _integrate(self, point: np.ndarray, mode: Mode) -> tuple[float, np.ndarray]:
+    def _integrate(self, point: np.ndarray, mode: Mode) -> tuple[float, np.ndarray, np.ndarray]:
+        """The deviance, its gradient, and its slope in each row's predictor."""
         _, score, curvature, curvature_slope = mode.terms
         factor, thresholds = self.factor(point), point[len(self.x) : self.n_fixed]
         leverages = row_leverages(self.z, mode.done, self.tiers, self.cuts)
@@ -115,9 +144,8 @@ class Laplace:
         in_variances = np.zeros_like(factor)
         in_variances[self.lower] = variance_gradient(self.z, score, pull, mode.done, self.tiers, self.cuts, self.table)
         in_factor = ((in_variances + in_variances.T) @ factor)[self.lower]
-        return mode.deviance + mode.done.log_determinant, np.concatenate(
-            [self.x @ (pull - 2 * score), in_cuts, in_factor]
-        )
+        deviance, in_rows = mode.deviance + mode.done.log_determinant, pull - 2 * score
+        return deviance, np.concatenate([self.x @ in_rows, in_cuts, in_factor]), in_rows
 
 
 class Quadrature(Laplace):
@@ -144,7 +172,7 @@ class Quadrature(Laplace):
     def _rows(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(values.T, self._sizes, axis=-1)
 
-    def _integrate(self, point: np.ndarray, mode: Mode) -> tuple[float, np.ndarray]:
+    def _integrate(self, point: np.ndarray, mode: Mode) -> tuple[float, np.ndarray, np.ndarray]:
         loglik, score, curvature, curvature_slope = mode.terms
         factor, thresholds, z = self.factor(point), point[len(self.x) : self.n_fixed], self.z
         scaled = factor.T @ z
@@ -187,5 +215,5 @@ class Quadrature(Laplace):
             _, of_score, of_curvature = _threshold_slopes(self.outcome, mode.predictor, thresholds)
             in_cuts = self._by_threshold(own_cuts / self._rows(mass) + leverages * of_curvature + echo * of_score)
         total = np.sum(at_mode + np.log(mass)) + np.log(np.diagonal(spread, axis1=1, axis2=2)).sum()
-        gradient = np.concatenate([self.x @ (row_score / self._rows(mass) + pull), in_cuts, in_factor[self.lower]])
-        return -2 * float(total), -2 * gradient
+        in_rows = row_score / self._rows(mass) + pull
+        return -2 * float(total), -2 * np.concatenate([self.x @ in_rows, in_cuts, in_factor[self.lower]]), -2 * in_rows

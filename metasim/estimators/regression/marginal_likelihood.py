@@ -105,6 +105,8 @@ def marginal_likelihood(start: Solution, points: int) -> Solution:
     rounds = rough.random
     assert rounds is not None
     objective = integral(model, len(start.thresholds), points)
+    if count := model.design.layout.n_strata:
+        objective.intercepts = rounds.effects()[0][-1, :count]
     table = objective.table
     factors = _lower(np.linalg.cholesky(u * np.maximum(roots, 0.3) @ u.T) for roots, u in _blocks(table, rounds.values))
     point = np.concatenate([rough.parameters, factors])

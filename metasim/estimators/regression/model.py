@@ -46,6 +46,13 @@ class Model:
         return self.design.n_observations - self.rank - self.design.layout.n_strata
 
     @property
+    def strata(self) -> np.ndarray:
+        """The bounds of the strata whose intercepts have no columns, if there are such."""
+        if not self.design.layout.n_strata:
+            return NO_GROUPS
+        return np.append((self.design.heads >= len(self.design.layout.nesting.widths)).nonzero()[0], self.n_rows)
+
+    @property
     def predictors(self) -> np.ndarray:
         return self.columns[: self.design.layout.n_random + self.rank]
 

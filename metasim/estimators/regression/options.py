@@ -58,6 +58,9 @@ class Regression(Estimator):
     def design(self, data: Dataset, within: str | None = None) -> Design:
         return build_design(self.formula, data, self.family, None, within)
 
+    def check(self, design: Design) -> None:
+        """Raises InputError for a design that the options cannot fit."""
+
     def solve(self, design: Design, unrestricted: bool = False) -> Solution:
         """`unrestricted` asks for a likelihood that can be compared between different fixed effects."""
         return least_squares(design) if self.family == "gaussian" else generalised(design, self.scale == "estimated")
@@ -128,9 +131,13 @@ class MixedRegression(Regression):
             within,
             (self.ar1_within, self.ar1_time) if self.ar1_within and self.ar1_time else None,
         )
-        if self.fitter == "quadrature" and design.layout.n_random > 3:
-            raise InputError(f"quadrature takes up to three random effects, not {design.layout.n_random}; use laplace")
+        self.check(design)
         return design
+
+    def check(self, design: Design) -> None:
+        count = design.layout.n_random - bool(design.layout.n_strata)
+        if self.fitter == "quadrature" and count > 3:
+            raise InputError(f"quadrature takes up to three random effects, not {count}; use laplace")
 
     def solve(self, design: Design, unrestricted: bool = False) -> Solution:
         if not design.layout.nesting.blocks:

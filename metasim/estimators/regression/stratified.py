@@ -1,10 +1,11 @@
 """The fit of a model with many stratified intercepts, which gives them columns only when one of them is asked for."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
-from metasim.errors import InputError
+from metasim.errors import FitError, InputError
 from metasim.estimators.fit import Estimate, Fit
 from metasim.estimators.regression.inference import RegressionFit, quantities
 from metasim.estimators.regression.options import Regression
@@ -15,8 +16,13 @@ from metasim.generate.dataset import Dataset
 
 
 def _narrow(options: Regression, data: Dataset, test: str) -> tuple[Design, list[str]] | None:
-    plain = not (getattr(options, "residual_by", None) or getattr(options, "ar1_within", None))
-    return without_strata(options.formula, data) if plain and (options.family, test) == ("gaussian", "wald") else None
+    if test != "wald" or getattr(options, "residual_by", None) or getattr(options, "ar1_within", None):
+        return None
+    if options.family != "gaussian" and options.has_scale:
+        return None
+    if found := without_strata(options.formula, data, options.family):
+        options.check(found[0])
+    return found
 
 
 def regression_quantities(options: Regression, data: Dataset, test: str) -> Collection[str]:
@@ -29,9 +35,12 @@ def regression_fit(options: Regression, data: Dataset, df: str | float, test: st
         return RegressionFit(options, options.design(data), df, test)
 
     if found := _narrow(options, data, test):
-        narrow = RegressionFit(options, found[0], df, test)
-        if narrow.names == found[0].layout.names:  # otherwise the order of all the columns decides which are aliased
-            return StratifiedFit(narrow, set(found[1]), whole)
+        with suppress(FitError):  # such as separation, whose limit takes all the columns to find
+            narrow = RegressionFit(options, found[0], df, test)
+            if narrow.names == found[0].layout.names:  # else the order of all the columns decides which are aliased
+                if left_out := found[0].layout.n_uninformative:
+                    narrow.notes.append(f"strata with no events, or only events, add nothing: {left_out} observations")
+                return StratifiedFit(narrow, set(found[1]), whole)
     return whole()
 
 
