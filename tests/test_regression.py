@@ -374,7 +374,8 @@ def test_many_stratified_intercepts_give_the_fit_with_columns(many_studies, monk
     dense, expected, expected_blups = figures()
     assert (type(fit) is not type(dense)) == narrow
     np.testing.assert_allclose(ours, expected, rtol=1e-4, atol=1e-9)
-    np.testing.assert_allclose(blups, expected_blups, rtol=1e-4, atol=1e-7)
+    # Laplace's search stops at a gain of 1e-10, which is about 1e-5 from the maximum.
+    np.testing.assert_allclose(blups, expected_blups, rtol=1e-4, atol=1e-5 if family else 1e-7)
     assert fit.names == dense.names
     assert fit.to_dict()["terms"] == dense.to_dict()["terms"]
 
