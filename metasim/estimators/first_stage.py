@@ -56,7 +56,7 @@ def _answers(options: MixedRegression, design: Design, bounds: np.ndarray) -> It
     if options.family == "gaussian" and design.weights is None and design.subjects is None:
         blocks = nesting.table if nesting.blocks else None
         statuses, estimates, covariances, present, entangled = linear_fits(
-            design.columns, design.heads, bounds, nesting.widths, blocks, options.fitter == "reml"
+            np.array(design.columns, float), design.heads, bounds, nesting.widths, blocks, options.fitter == "reml"
         )
         for status, *found in zip(statuses.tolist(), estimates, covariances, present.tolist(), entangled, strict=True):
             yield _Answer(*found) if status == CONVERGED else failure(status)
@@ -91,8 +91,7 @@ def _comparable(part: Design, answer: _Answer) -> list[bool]:
 def from_rows(options: MixedRegression, data: Dataset, study: str) -> tuple[tuple[str, ...], list[Study], list[str]]:
     """The coefficients' names, the studies, and notes for the user."""
     design = options.design(data, study)
-    design, bounds = design._replace(columns=np.array(design.columns, float)), design.study_bounds()
-    names, frame = design.layout.coefficients, design.layout.frame
+    names, frame, bounds = design.layout.coefficients, design.layout.frame, design.study_bounds()
     labels = map(label_of, frame.values[column_variable(study)][design.rows[bounds[:-1]]].tolist())
     studies, places = [], {name: at for at, name in enumerate(names)}
     for label, span, answer in zip(labels, pairwise(bounds.tolist()), _answers(options, design, bounds), strict=True):

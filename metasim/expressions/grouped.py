@@ -7,12 +7,10 @@ import numpy as np
 
 from metasim.expressions.draws import count as whole
 from metasim.expressions.draws import positive, probability
-from metasim.expressions.pointwise import Value, is_text, number, round_half_away
+from metasim.expressions.pointwise import HAIR, Value, is_text, number, round_half_away
 from metasim.expressions.scope import Scope, owners
 from metasim.numerics.codes import group_moments
 from metasim.numerics.selection import optimal, sequential
-
-_HAIR = 1e-9  # 0.35 * 10 is a half, whatever binary fractions make of it
 
 
 def allocate(scope: Scope, share: Value) -> Value:
@@ -20,9 +18,9 @@ def allocate(scope: Scope, share: Value) -> Value:
     bounds = scope.parents
     sizes = np.diff(bounds)
     if np.ndim(probability("the share", share)):
-        first = np.repeat(bounds[1:], sizes) - round_half_away(share * np.repeat(sizes, sizes) + _HAIR)
+        first = np.repeat(bounds[1:], sizes) - round_half_away(share * np.repeat(sizes, sizes) + HAIR)
     else:
-        first = np.repeat(bounds[1:] - round_half_away(share * sizes + _HAIR), sizes)
+        first = np.repeat(bounds[1:] - round_half_away(share * sizes + HAIR), sizes)
     return (np.arange(scope.size) >= first) * 1.0
 
 

@@ -16,6 +16,7 @@ from metasim.errors import InputError
 from metasim.expressions.syntax import NEGATE, label_of
 
 Value = Any
+HAIR = 1e-9  # 0.35 * 10 is a half, whatever binary fractions make of it
 
 
 def is_text(value: Value) -> bool:

@@ -35,6 +35,11 @@ class Layout:
     n_strata: int = 0  # intercepts that have no columns here: see `strata`
     n_uninformative: int = 0  # observations that were left out, as their stratum's intercept is infinite
 
+    @property
+    def n_effects(self) -> int:
+        """The random columns that are random effects: all but the strata's ones, which come last."""
+        return self.n_random - bool(self.n_strata)
+
     @cached_property
     def coefficients(self) -> tuple[str, ...]:
         """An ordinal model reports its cuts in place of an intercept."""
@@ -46,7 +51,7 @@ class Design(NamedTuple):
     """Arrays with an entry for each row, sorted along the tree."""
 
     layout: Layout
-    columns: Any  # a list or a matrix: random effects, fixed effects, response. A gaussian response is less its offset
+    columns: list[np.ndarray]  # random effects, fixed effects, response. A gaussian response is less its offset
     heads: np.ndarray
     rows: np.ndarray  # in the frame
     trials: np.ndarray | None
@@ -69,13 +74,12 @@ class Design(NamedTuple):
         return self._take(chosen, np.maximum.reduceat(self.heads[: chosen[-1] + 1], np.append(0, chosen[:-1] + 1)))
 
     def study_bounds(self) -> np.ndarray:
-        """Of a design that was built `within` studies: where each starts, and the last one's end."""
-        return np.append((self.heads > len(self.layout.nesting.widths)).nonzero()[0], len(self.heads))
+        """Of a design that was built `within` studies, or strata: where each starts, and the last one's end."""
+        inner_tiers = len(self.layout.nesting.widths) - bool(self.layout.n_strata)
+        return np.append((self.heads > inner_tiers).nonzero()[0], len(self.heads))
 
     def rows_between(self, low: int, high: int) -> "Design":
-        """`columns` must be a matrix."""
-        rest = [None if values is None else values[low:high] for values in self[2:]]
-        return Design(self.layout, self.columns[:, low:high], *rest)  # type: ignore[arg-type]
+        return self._take(slice(low, high), self.heads[low:high])
 
 
 def _counts(frame: Frame, variable: Variable) -> np.ndarray:

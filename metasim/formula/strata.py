@@ -8,7 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from metasim.expressions.grouped import summarise
 from metasim.expressions.pointwise import is_text
+from metasim.expressions.scope import owners
 from metasim.expressions.syntax import Name, label_of
 from metasim.formula.design import Design, design_of
 from metasim.formula.frame import INTERCEPT, Frame
@@ -74,13 +76,10 @@ def without_strata(formula: Formula, data: Dataset, family: str) -> tuple[Design
             return None
         design = design.subset(informative)
     bounds = design.study_bounds()
-    starts, sizes, weights = bounds[:-1], np.diff(bounds), design.weights
-    totals = sizes if weights is None else np.add.reduceat(weights, starts)
-    columns = list(design.columns)
+    strata, count, columns = owners(bounds), len(bounds) - 1, list(design.columns)
     for at in range(layout.n_random + 1, len(columns) - (family != "gaussian")):
         values = columns[at] - float(columns[at][0])
-        means = np.add.reduceat(values if weights is None else values * weights, starts) / totals
-        columns[at] = values - means.repeat(sizes)
+        columns[at] = values - summarise("mean", values, strata, count, design.weights)[strata]
         if columns[at] @ columns[at] <= 1e-12 * (values @ values):  # constant within the strata, and so aliased
             return None
     layout = replace(
@@ -90,7 +89,7 @@ def without_strata(formula: Formula, data: Dataset, family: str) -> tuple[Design
         dummies=layout.dummies[1:],
         nesting=replace(nesting, widths=np.append(nesting.widths, 1)),
         n_random=layout.n_random + 1,
-        n_strata=len(starts),
+        n_strata=count,
         n_uninformative=n - design.n_observations,
     )
     names = [variable.label + label_of(level) for level in frame.levels(variable)[0].tolist()]

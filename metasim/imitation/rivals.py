@@ -12,7 +12,7 @@ from metasim.imitation.levels import Level
 from metasim.imitation.names import expression_text
 from metasim.imitation.sample import Sample
 
-_MOST_STRATA = 100  # fixed effects are dense, so more would slow the whole run
+_MOST_STRATA = 100  # trying a rival lists its coefficients, which gives every stratum a column
 _MOST_SLOPES = 4  # correlated with each other, for a factor
 _POOLINGS = {
     "fixed": ("a common effect", "fixed", "z"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from metasim.numerics.jit import kernel, leaf, spliced
+from metasim.numerics.jit import helper, kernel, leaf, spliced
 
 
 @leaf
@@ -43,7 +43,7 @@ def solve_upper(upper: np.ndarray, vector: np.ndarray, size: int) -> None:
         vector[i] = total / upper[i, i]
 
 
-@kernel
+@helper
 def invert_upper(upper: np.ndarray, size: int) -> np.ndarray:
     inverse = np.zeros((size, size))
     for j in range(size):

@@ -214,7 +214,7 @@ def random_effects(done: Elimination, beta: np.ndarray, tiers: np.ndarray, cuts:
     return effects
 
 
-@kernel
+@helper
 def add_random_part(
     target: np.ndarray,
     sign: float,

@@ -7,7 +7,7 @@ import numpy as np
 
 from metasim.numerics.dense import distance
 from metasim.numerics.elimination import Elimination, add_random_part, fixed_effects, random_effects
-from metasim.numerics.families import Outcome, linear_predictor, row_terms, working_rows
+from metasim.numerics.families import Outcome, linear_predictor, working_rows
 from metasim.numerics.jit import kernel
 from metasim.numerics.linear_mixed import Problem, descend, with_rows
 from metasim.numerics.serial_correlation import Series, correlation_step, decorrelated
@@ -18,14 +18,6 @@ from metasim.numerics.variances import has_flat_tier, identity
 RUNAWAY_SD = 30.0  # of a random effect on the link scale, where every group is as good as certain
 _TOLERANCE = 1e-6  # on the linear predictor
 _LONGEST_MOVE = 4.0
-
-
-@kernel
-def mean_weight(outcome: Outcome, predictor: np.ndarray, thresholds: np.ndarray) -> float:
-    weights, total = row_terms(outcome, predictor, thresholds)[2], 0.0
-    for i in range(len(weights)):
-        total += weights[i]
-    return total / len(weights)
 
 
 @kernel

@@ -53,6 +53,6 @@ def correlation_step(problem: Problem, series: Series, z: float, values: np.ndar
     slope = (deviances[2] - deviances[0]) / (2 * _STEP)
     curvature = ((deviances[2] - deviances[1]) + (deviances[0] - deviances[1])) / _STEP**2
     step = -slope / max(curvature, 2 * abs(slope), 1e-3)
-    return NOT_FINITE if not np.isfinite(curvature) else RUNAWAY_VARIANCE if abs(
-        z + step
-    ) > _LARGEST else CONVERGED, step
+    if not np.isfinite(curvature):
+        return NOT_FINITE, step
+    return RUNAWAY_VARIANCE if abs(z + step) > _LARGEST else CONVERGED, step

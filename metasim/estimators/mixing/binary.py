@@ -6,6 +6,7 @@ from scipy import special
 from metasim.estimators.fit import Fit
 from metasim.estimators.mixing.arms import Trials
 from metasim.estimators.mixing.terms import active, fit_of
+from metasim.expressions.pointwise import HAIR, round_half_away
 from metasim.numerics.arm_statistics import SZY, N, Y, Z
 from metasim.numerics.binary_interaction import imputation_model, independence_chain
 from metasim.numerics.cell_logistic import logistic_fits
@@ -74,9 +75,7 @@ def simulated_cells(
     hits, tries = events[seen].sum(axis=0).ravel(), sizes[seen].sum(axis=0).ravel()
     if ((hits == 0) | (hits == tries)).any():
         raise failure(SEPARATED)
-    with_z = np.floor(
-        trials.arms[N] * trials.covariate.means[:, None] + 0.5 + 1e-9
-    )  # a half goes up, however it rounds
+    with_z = round_half_away(trials.arms[N] * trials.covariate.means[:, None] + HAIR)
     sizes[~seen] = np.dstack([trials.arms[N] - with_z, with_z])[~seen]
     model = sizes, events, seen, across, special.gammaln(np.arange(trials.arms[N].max() + 1) + 1)
     size = 4 + trials.covariate.differs

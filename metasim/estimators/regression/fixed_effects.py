@@ -70,7 +70,7 @@ def generalised(design: Design, estimate_scale: bool = False, as_start: bool = F
     aliased = ~model.present
     for _ in range(len(aliased) + 1):
         model.outcome, guess, thresholds = _first_guess(model)
-        x = model.predictors[design.layout.n_random - bool(design.layout.n_strata) :]
+        x = model.predictors[design.layout.n_effects :]
         status, parameters, root, loglik, predictor, before = fisher_scoring(
             model.outcome, x, model.strata, guess, thresholds, families.ROUGH if as_start else 1e-6
         )

@@ -41,9 +41,8 @@ class Laplace:
         assert model.outcome is not None
         self.model, self.outcome, self.x = model, model.outcome, model.x
         layout, self._strata = model.design.layout, model.strata
-        flat = bool(layout.n_strata)
-        self.z = model.columns[: layout.n_random - flat]
-        self.tiers, self.cuts = plant(model.design.heads, layout.nesting.widths[: -1 if flat else None], 1)
+        self.z = model.columns[: layout.n_effects]
+        self.tiers, self.cuts = plant(model.design.heads, layout.nesting.widths[: -1 if layout.n_strata else None], 1)
         self.intercepts = np.zeros(layout.n_strata)
         self.table = model.design.layout.nesting.table
         self.n_fixed = len(self.x) + n_thresholds

@@ -48,9 +48,7 @@ class Model:
     @property
     def strata(self) -> np.ndarray:
         """The bounds of the strata whose intercepts have no columns, if there are such."""
-        if not self.design.layout.n_strata:
-            return NO_GROUPS
-        return np.append((self.design.heads >= len(self.design.layout.nesting.widths)).nonzero()[0], self.n_rows)
+        return self.design.study_bounds() if self.design.layout.n_strata else NO_GROUPS
 
     @property
     def predictors(self) -> np.ndarray:

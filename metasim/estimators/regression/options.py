@@ -135,8 +135,7 @@ class MixedRegression(Regression):
         return design
 
     def check(self, design: Design) -> None:
-        count = design.layout.n_random - bool(design.layout.n_strata)
-        if self.fitter == "quadrature" and count > 3:
+        if self.fitter == "quadrature" and (count := design.layout.n_effects) > 3:
             raise InputError(f"quadrature takes up to three random effects, not {count}; use laplace")
 
     def solve(self, design: Design, unrestricted: bool = False) -> Solution:

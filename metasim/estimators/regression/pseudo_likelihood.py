@@ -5,9 +5,9 @@ from metasim.estimators.regression.linear_mixed import WorkingModel, series_of
 from metasim.estimators.regression.model import NO_GROUPS, NOTHING, Solution
 from metasim.numerics.conditioning import standardise
 from metasim.numerics.elimination import fixed_effects
-from metasim.numerics.families import BINOMIAL, ORDINAL
+from metasim.numerics.families import BINOMIAL, ORDINAL, row_terms
 from metasim.numerics.linear_mixed import Problem
-from metasim.numerics.pseudo_likelihood import all_or_none, linearise, mean_weight
+from metasim.numerics.pseudo_likelihood import all_or_none, linearise
 from metasim.numerics.status import RUNAWAY_VARIANCE, failure, require
 from metasim.numerics.tree import NODES
 
@@ -28,7 +28,8 @@ def after_rounds(
         raise failure(RUNAWAY_VARIANCE)
     if estimate_scale and design.n_observations <= size:
         raise FitError("not_estimable", "no degrees of freedom are left for the scale")
-    bases = standardise(model.columns, tiers, nesting.table, mean_weight(outcome, start.predictor, thresholds))
+    weight = row_terms(outcome, start.predictor, thresholds)[2].mean()
+    bases = standardise(model.columns, tiers, nesting.table, weight)
     freedom = float(design.n_observations - size * restricted) if estimate_scale else 0.0
     unweighted = Problem(model.predictors, NOTHING, tiers, cuts, nesting.table, NO_GROUPS, restricted, freedom)
     series = series_of(design)
