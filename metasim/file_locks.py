@@ -15,6 +15,7 @@ from pathlib import Path
 
 _SECONDS_BETWEEN_TRIES = 0.05
 _HELD_BY_ANOTHER = (errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES)
+_descriptors: set[int] = set()  # of the files that are open for their locks
 
 if sys.platform == "win32":
     import msvcrt
@@ -70,10 +71,18 @@ def locked(path: Path, seconds: float) -> Iterator[Lock]:
     if descriptor is None:
         yield Lock.UNAVAILABLE
         return
+    _descriptors.add(descriptor)
     try:
         yield _wait_for(descriptor, seconds)
     finally:
+        _descriptors.discard(descriptor)
         if os.getpid() == process:  # a forked child shares the lock, and would release it for its parent
             with suppress(OSError):
                 _release(descriptor)
         os.close(descriptor)
+
+
+def close_inherited() -> None:
+    """For a forked worker: let go of its parent's locks, which would otherwise outlast a parent that is killed."""
+    while _descriptors:
+        os.close(_descriptors.pop())

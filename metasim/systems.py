@@ -1,6 +1,7 @@
-"""What Windows and macOS do otherwise than Linux, with consoles, shells and files."""
+"""What Windows and macOS do otherwise than Linux, with consoles, shells and files; and the processors at hand."""
 
 import io
+import os
 import re
 import shlex
 import subprocess
@@ -10,10 +11,20 @@ from collections.abc import Callable
 
 IS_WINDOWS = sys.platform == "win32"
 LEFT_BY_FILE_MANAGERS = frozenset({".DS_Store", "Thumbs.db", "desktop.ini"})  # in any folder that they have shown
+OUR_THREADS = "metasim"  # the name of those that hold no lock which a forked worker needs
 ESCAPING = "backslashreplace"
 
+_GRANTS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "NCPUS")  # where schedulers say how many processors
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0)  # seconds
 _NOT_IN_WINDOWS_NAMES = re.compile(r'(?i)[<>:"|?*]|[. ]$|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).')
+
+
+def granted_processors() -> int:
+    """Return how many processors this process may use, and no more than a scheduler has granted."""
+    from joblib import cpu_count  # which `--help` need not wait for
+
+    grants = [int(os.environ[name]) for name in _GRANTS if os.environ.get(name, "").isdigit()]
+    return max(min([cpu_count(), *grants]), 1)
 
 
 def escape_what_cannot_be_printed() -> None:

@@ -46,6 +46,13 @@ def no_reports(request, monkeypatch):
         monkeypatch.setattr("metasim.report.page.write_report", lambda results: None)
 
 
+@pytest.fixture(autouse=True)
+def real_workers(monkeypatch):
+    """Short runs would end before their workers are ready. And the test runner's own thread need not forbid a fork."""
+    monkeypatch.setattr("metasim.runner.workers._QUICK_START", 600)
+    monkeypatch.setattr("metasim.runner.workers.can_fork", lambda: sys.platform == "linux")
+
+
 @pytest.fixture
 def people():
     return pd.read_csv(REFERENCE / "people.csv")

@@ -10,7 +10,7 @@ import typer
 
 import metasim
 from metasim.errors import InputError
-from metasim.systems import shell_words
+from metasim.systems import granted_processors, shell_words
 
 if TYPE_CHECKING:
     from metasim.results.folder import Results
@@ -124,8 +124,8 @@ def resumable(change: str = "") -> Iterator[None]:
 
 @contextmanager
 def telling_of_compilation() -> Iterator[None]:
-    from metasim.numerics.jit import announcing
+    from metasim.numerics.compiling import compiling
     from metasim.report.progress import Progress
 
-    with announcing(Progress(shown=True).compiling):
+    with compiling(Progress(shown=True).compiling, granted_processors()):
         yield

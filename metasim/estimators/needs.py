@@ -37,6 +37,7 @@ class Needs:
     random_numbers: bool = False  # from `data.rng`
     stream: str | None = None  # a name for its random stream, to share that with others. By default it is its own
     user_code: bool = False  # so that it runs in a process of its own
+    user_pooling: bool = False  # a user's function, which alone is called in that process
     batches: bool = False  # it has `estimate_batch`
     large_files: bool = False  # it has `estimate_file`
     frequencies: Frequencies | None = None  # None if the copies must be written out
@@ -62,7 +63,12 @@ class Needs:
             wrapped=(*self.wrapped, child),
             random_numbers=self.random_numbers or child.random_numbers,
             user_code=self.user_code or child.user_code,
+            user_pooling=self.user_pooling or child.user_pooling,
         )
+
+    @property
+    def calls_user_code(self) -> bool:
+        return self.user_code or self.user_pooling
 
     @property
     def _all_columns(self) -> list[str | ColumnOrExpression]:

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from metasim.data.rows import Rows
-from metasim.errors import FitError, InputError, MachineFault, raise_unless_result, unknown
+from metasim.errors import InputError
 from metasim.estimators.base import Estimator
 from metasim.estimators.needs import Needs
 from metasim.estimators.plugin_answers import fit_from_python, fit_from_r
 from metasim.inference.fit import Fit
-from metasim.plugins.base import PluginFunction, describe, keywords_of
+from metasim.plugins.base import PluginFunction, failing_the_fit, keywords_of
 from metasim.plugins.r_files import RFunction
 from metasim.plugins.r_values import DataFrame
 
@@ -39,14 +39,10 @@ class Plugin(Estimator):
     def conflicts(self) -> list[tuple[str, str]]:
         function = self.function
         try:
-            named, takes_any = (
-                function.estimator_keywords() if isinstance(function, PluginFunction) else keywords_of(function)
-            )
+            keywords = function.estimator_keywords() if isinstance(function, PluginFunction) else keywords_of(function)
         except InputError as error:
             return [("method", str(error))]
-        extra = [(key, unknown("option", key, named)) for key in self.options if key not in named and not takes_any]
-        absent = [key for key, required in named.items() if required and key not in self.options]
-        return extra + [(key, f"the function needs the option '{key}'") for key in absent]
+        return keywords.conflicts(self.options)
 
     @cached_property
     def needs(self) -> Needs:
@@ -67,20 +63,6 @@ class Plugin(Estimator):
             fit.note(f"R warned: {warning}")
         return fit
 
-    def _load(self) -> None:
-        """It was loaded when its options were checked. If that fails now, this machine lacks something."""
-        try:
-            if isinstance(self.function, PluginFunction):
-                self.function.load()
-        except InputError as error:
-            raise MachineFault(f"in a worker, {error}") from None
-
     def estimate(self, data: Rows) -> Fit:
-        try:
-            self._load()
+        with failing_the_fit(self.function):
             return self._in_r(self.function, data) if isinstance(self.function, RFunction) else self._in_python(data)
-        except (Exception, SystemExit) as error:
-            raise_unless_result(error)
-            if isinstance(error, FitError):
-                raise
-            raise FitError("error", describe(error, getattr(self.function, "path", None))) from error

@@ -7,7 +7,7 @@ import numpy as np
 
 from metasim.errors import FitError, listing, unknown
 from metasim.formula.aliasing import Weights
-from metasim.inference.estimate import FIGURES, Estimate
+from metasim.inference.estimate import FIGURES, Estimate, Numbers
 from metasim.inference.fit import Fit
 from metasim.plugins.r_values import Factor, Unusable
 
@@ -57,6 +57,18 @@ def _number(term: str, figure: str, value: Any) -> float:
     return numbers.item()
 
 
+def impossibilities(given: Estimate) -> dict[str, Numbers]:
+    """Return each kind of impossible figure, with whether the estimate has it."""
+    return {
+        "a negative SE": given.se < 0,
+        "degrees of freedom that are not positive": given.df <= 0,
+        "a p-value outside 0 to 1": given.p_value is not None and (given.p_value < 0) | (given.p_value > 1),
+        "a lower limit above its upper one": given.low is not None
+        and given.high is not None
+        and given.low > given.high,
+    }
+
+
 def _estimate_of(term: str, figures: Any) -> Estimate:
     if isinstance(figures, Unusable | Factor | str) or not isinstance(figures, Iterable) or np.isscalar(figures):
         figures = (figures,)
@@ -74,13 +86,7 @@ def _estimate_of(term: str, figures: Any) -> Estimate:
         given = Estimate(numbers.pop("estimate", np.nan), **numbers)
     else:
         raise _malformed(f"{term} needs an 'estimate', or else a 'p_value' alone")
-    faults = {
-        "a negative SE": given.se < 0,
-        "degrees of freedom that are not positive": given.df <= 0,
-        "a p-value outside 0 to 1": given.p_value is not None and (given.p_value < 0 or given.p_value > 1),
-        "a lower limit above its upper one": None not in (given.low, given.high) and given.low > given.high,
-    }
-    for fault, is_present in faults.items():
+    for fault, is_present in impossibilities(given).items():
         if is_present:
             raise _malformed(f"{term} has impossible figures, with {fault}: {dict(figures)}")
     return given

@@ -17,10 +17,12 @@ from metasim.estimators.one_stage.mixed import Mixed
 from metasim.estimators.plugin import Plugin
 from metasim.estimators.pool.aggregate import Aggregate
 from metasim.estimators.pool.multivariate import Multivariate
+from metasim.estimators.pool.pooling import Pooling
 from metasim.estimators.pool.split_recombine import SplitRecombine
 from metasim.estimators.pool.two_stage import TwoStage
+from metasim.estimators.pool.users_pooling import UsersPooling
 from metasim.options import OptionError
-from metasim.plugins.finding import find_function
+from metasim.plugins.finding import find_function, is_given, is_reference
 
 _PRESETS: tuple[type[Estimator], ...] = (
     OneStage,
@@ -48,10 +50,32 @@ def _child(option: str, entry: object, folder: Path) -> Estimator:
         raise OptionError((option, str(error))) from None
 
 
+def _is_users(pooling: object) -> bool:
+    return isinstance(pooling, Mapping) or callable(pooling) or is_reference(pooling) or is_given(pooling)
+
+
+def _users_pooling(entry: object, folder: Path) -> UsersPooling:
+    """`entry` is the function or its reference, alone or as the `method` beside its options."""
+    options = dict(entry) if isinstance(entry, Mapping) else {"method": entry}
+    method = options.pop("method", None)
+    try:
+        if isinstance(method, Mapping) or not _is_users(method):
+            raise InputError("write a pooling's name, file.py:function, or {method: file.py:function} with its options")
+        pooling = UsersPooling(
+            method if callable(method) else find_function(str(method), folder, "estimators"), options
+        )
+        pooling.check()
+    except InputError as error:
+        raise OptionError(("pooling", str(error))) from None
+    return pooling
+
+
 def build_estimator(method: str | Callable[..., Any], options: Mapping[str, Any], folder: Path) -> Estimator:
     """`method` is a name in the table, a function, or `file.py:function` with the file found from `folder`."""
     if isinstance(method, str) and method in METHODS:
         preset = METHODS[method]
+        if issubclass(preset, Pooling) and _is_users(options.get("pooling")):
+            options = {**options, "pooling": _users_pooling(options["pooling"], folder)}
         given = [option for option in preset.children if options.get(option) is not None]
         return preset.build({**options, **{option: _child(option, options[option], folder) for option in given}})
     try:
@@ -71,7 +95,7 @@ def build_entry(entry: Mapping[str, Any], folder: Path) -> Estimator:
 
 def names_a_plugin(entry: Mapping[str, Any]) -> bool:
     """Whether building this entry would load a user's code."""
-    if entry.get("method") not in METHODS:
+    if entry.get("method") not in METHODS or _is_users(entry.get("pooling")):
         return True
     children = (entry.get(option) for option in METHODS[entry["method"]].children)
     return any(isinstance(child, Mapping) and names_a_plugin(child) for child in children)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, Flags, Integers, Matrix, Vector, empty, zeros
 from metasim.numerics.jit import exact, kernel, span, spliced, stage
 
 N_STATISTICS = 6
@@ -26,19 +27,19 @@ _SINGULAR = 1e-12  # the determinant of the terms' correlation matrix
 
 
 class Covariate(NamedTuple):
-    means: np.ndarray  # zbar: [trial]
-    across: np.ndarray  # the same, centred; all zero unless they differ
+    means: Vector  # zbar: [trial]
+    across: Vector  # the same, centred; all zero unless they differ
     centre: float
     differs: bool
 
 
 class PartialInverse(NamedTuple):
-    matrix: np.ndarray  # [term, term]
+    matrix: Matrix  # [term, term]
     exists: bool
 
 
 @spliced
-def _end_of_run(trial: np.ndarray, low: int) -> int:
+def _end_of_run(trial: Integers, low: int) -> int:
     """Return the first row after `low` that belongs to another trial."""
     for row in span(low, len(trial)):
         if trial[row] != trial[low]:
@@ -47,7 +48,7 @@ def _end_of_run(trial: np.ndarray, low: int) -> int:
 
 
 @stage
-def _fill_means(arms: np.ndarray, trial: np.ndarray, treated: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
+def _fill_means(arms: Cube, trial: Integers, treated: Flags, y: Vector, z: Vector) -> None:
     low = 0
     while low < len(trial):
         i, high = trial[low], _end_of_run(trial, low)
@@ -69,7 +70,7 @@ def _fill_means(arms: np.ndarray, trial: np.ndarray, treated: np.ndarray, y: np.
 
 
 @kernel
-def add_rows(arms: np.ndarray, trial: np.ndarray, treated: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
+def add_rows(arms: Cube, trial: Integers, treated: Flags, y: Vector, z: Vector) -> None:
     """Fill zeroed `arms` from participants' rows: the means in one pass, and the sums about them in another.
 
     Each run of rows from one trial is summed at once, and without a branch, so that the sums vectorise.
@@ -94,10 +95,10 @@ def add_rows(arms: np.ndarray, trial: np.ndarray, treated: np.ndarray, y: np.nda
 
 
 @exact
-def covariate_means(arms: np.ndarray) -> Covariate:
+def covariate_means(arms: Cube) -> Covariate:
     """Return the trials' means of the covariate."""
     n_trials = arms.shape[1]
-    means, across, centre = np.empty(n_trials), np.empty(n_trials), 0.0
+    means, across, centre = empty(n_trials), empty(n_trials), 0.0
     for i in range(n_trials):
         total = arms[N, i, CONTROL] * arms[Z, i, CONTROL] + arms[N, i, TREATED] * arms[Z, i, TREATED]
         means[i] = total / (arms[N, i, CONTROL] + arms[N, i, TREATED])
@@ -112,13 +113,13 @@ def covariate_means(arms: np.ndarray) -> Covariate:
 
 
 @kernel
-def term_products(arms: np.ndarray, across: np.ndarray, weights: np.ndarray, within_arms: bool) -> np.ndarray:
+def term_products(arms: Cube, across: Vector, weights: Vector, within_arms: bool) -> Matrix:
     """Return the cross-products of the four terms and the outcome, over the trials' differences between the arms.
 
     `weights` is [trial]. `within_arms` adds the products within the arms of each trial that has weight, where an unseen
     Szy counts as 0.
     """
-    products = np.zeros((OUTCOME + 1, OUTCOME + 1))
+    products = zeros((OUTCOME + 1, OUTCOME + 1))
     for i in range(arms.shape[1]):
         z_gap, y_gap = arms[Z, i, TREATED] - arms[Z, i, CONTROL], arms[Y, i, TREATED] - arms[Y, i, CONTROL]
         control_share = arms[N, i, CONTROL] / (arms[N, i, CONTROL] + arms[N, i, TREATED])
@@ -141,9 +142,9 @@ def term_products(arms: np.ndarray, across: np.ndarray, weights: np.ndarray, wit
 
 
 @kernel
-def partial_inverse(information: np.ndarray, terms: np.ndarray) -> PartialInverse:
+def partial_inverse(information: Matrix, terms: Flags) -> PartialInverse:
     """Return the inverse of the block of the terms that are true in `terms`, with 0 for the others, by Gauss-Jordan."""
-    inverse, determinant = np.zeros((N_TERMS, N_TERMS)), 1.0
+    inverse, determinant = zeros((N_TERMS, N_TERMS)), 1.0
     for a in range(N_TERMS):
         for b in range(N_TERMS):
             inverse[a, b] = information[a, b] if terms[a] and terms[b] else 0.0

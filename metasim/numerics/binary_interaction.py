@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from metasim.numerics.arm_statistics import N_ARMS, TREATED
+from metasim.numerics.arrays import empty, zeros
 from metasim.numerics.elementary import exp, log
 from metasim.numerics.jit import kernel, leaf, span, stage
 
@@ -181,10 +182,10 @@ def imputation_model(cells: Cells, points: np.ndarray, uniforms: np.ndarray) -> 
     If there are `uniforms` [point, trial, arm], they draw the unseen split of each arm's events.
     """
     n = len(points)
-    imputation = Imputation(np.zeros(n), np.empty((len(cells.sizes), N_ARMS, 2, len(uniforms))))
-    weights = np.empty(len(cells.log_factorials) + _AT_ONCE)
-    log_odds, parameters = np.zeros(n), np.zeros((_SLOPE + 1, n))
-    at = _AtPoints(log_odds, np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n))
+    imputation = Imputation(zeros(n), empty((len(cells.sizes), N_ARMS, 2, len(uniforms))))
+    weights = empty(len(cells.log_factorials) + _AT_ONCE)
+    log_odds, parameters = zeros(n), zeros((_SLOPE + 1, n))
+    at = _AtPoints(log_odds, zeros(n), zeros(n), zeros(n), zeros(n), zeros(n), zeros(n))
     for j in range(points.shape[1]):
         for k in range(n):
             parameters[j, k] = points[k, j]
@@ -203,7 +204,7 @@ def independence_chain(log_weights: np.ndarray, log_uniforms: np.ndarray) -> np.
 
     `log_weights` [proposal] are the logs of the posterior over the proposal density.
     """
-    chain = np.zeros(len(log_weights), np.int64)
+    chain = zeros(len(log_weights), np.int64)
     for k in range(1, len(chain)):
         is_accepted = log_uniforms[k - 1] < log_weights[k] - log_weights[chain[k - 1]]
         chain[k] = k if is_accepted else chain[k - 1]

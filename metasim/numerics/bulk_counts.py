@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 from numpy.random import Generator, _generator
 
+from metasim.numerics.arrays import Integers, Vector
 from metasim.numerics.jit import exact, span
 
 _SETUP_WORDS = 32  # room for numpy's binomial_t, which has 17 fields
@@ -36,11 +37,11 @@ def _binomials(
     source: int,
     live: np.ndarray,
     states: np.ndarray,
-    bounds: np.ndarray,
-    values: np.ndarray,
-    n: np.ndarray,
-    p: np.ndarray,
-    setup: np.ndarray,
+    bounds: Integers,
+    values: Vector,
+    n: Integers,
+    p: Vector,
+    setup: Vector,
 ) -> None:
     for s in range(len(states)):
         for word in range(len(live)):
@@ -57,9 +58,9 @@ def _poissons(
     source: int,
     live: np.ndarray,
     states: np.ndarray,
-    bounds: np.ndarray,
-    values: np.ndarray,
-    mean: np.ndarray,
+    bounds: Integers,
+    values: Vector,
+    mean: Vector,
 ) -> None:
     for s in range(len(states)):
         for word in range(len(live)):

@@ -9,6 +9,7 @@ from numba.np.random._constants import ki_double as _INSIDE_RECTANGLE
 from numba.np.random._constants import wi_double as _WIDTHS
 from numpy.random import Generator
 
+from metasim.numerics.arrays import Integers, Vector
 from metasim.numerics.jit import exact, span
 
 _SIGNED_WIDTHS = np.concatenate([_WIDTHS, -_WIDTHS])
@@ -21,7 +22,7 @@ _LAYER, _LAYER_AND_SIGN = np.array([2**8 - 1, 2**9 - 1], np.uint64)
 
 @exact
 def fill(
-    generator: Generator, live: np.ndarray, states: np.ndarray, bounds: np.ndarray, normal: bool, values: np.ndarray
+    generator: Generator, live: np.ndarray, states: np.ndarray, bounds: Integers, normal: bool, values: Vector
 ) -> None:
     """Fill `values` from each stream of `states` [stream, word] in turn, as `bounds` splits them, and advance it.
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import empty
 from metasim.numerics.dense import add_multiple
 from metasim.numerics.elementary import logistic
 from metasim.numerics.jit import kernel, leaf, stage
@@ -197,7 +198,7 @@ def logistic_fits(
     `sizes` is [trial, cell], `events` is [trial, cell, set], and `x` is [trial, cell, term].
     """
     p, n_sets = beta.shape
-    system, equations = np.empty((p, p + 1, n_sets)), np.empty((len(sizes), p + 1, n_sets))
-    step, scratch = np.empty((p, n_sets)), np.empty((4, n_sets))  # each user of `scratch` names its rows
+    system, equations = empty((p, p + 1, n_sets)), empty((len(sizes), p + 1, n_sets))
+    step, scratch = empty((p, n_sets)), empty((4, n_sets))  # each user of `scratch` names its rows
     converged = _iterate(sizes, events, x, intercepts, beta, system, equations, step, scratch)
     return LogisticFits(system[:, :p], converged)

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, Matrix, Vector, empty, zeros
 from metasim.numerics.dense import diagonalise, dot, factorise, solve_transposed, solve_upper
 from metasim.numerics.jit import helper, kernel, leaf, stage
-from metasim.numerics.variances import NO_GROUP, Block, place, spectrum
+from metasim.numerics.variances import NO_GROUP, Block, Blocks, place, spectrum
 
 _KNEE = 0.8  # beyond this step an eigenvalue grows exponentially, short of the pole at 1
 _LONGEST_STEP = 3.0  # it multiplies a variance by 45
@@ -27,22 +28,22 @@ _MOST_RIDGES = 60
 
 
 class Chart(NamedTuple):
-    vectors: np.ndarray  # U: [block, effect, eigenvector]
-    eigenvalues: np.ndarray  # e: [block, eigenvector], falling
-    jacobian: np.ndarray  # [coordinate, parameter]; zero for a coordinate that the boundary holds
-    gradient: np.ndarray  # of the deviance: [coordinate]
-    hessian: np.ndarray  # [coordinate, coordinate]
-    lowest: np.ndarray  # [coordinate]: the step at which it meets the boundary
+    vectors: Cube  # U: [block, effect, eigenvector]
+    eigenvalues: Matrix  # e: [block, eigenvector], falling
+    jacobian: Matrix  # [coordinate, parameter]; zero for a coordinate that the boundary holds
+    gradient: Vector  # of the deviance: [coordinate]
+    hessian: Matrix  # [coordinate, coordinate]
+    lowest: Vector  # [coordinate]: the step at which it meets the boundary
 
 
 class NewtonStep(NamedTuple):
-    change: np.ndarray  # [coordinate]
+    change: Vector  # [coordinate]
     gain: float  # the fall in the deviance, to first order
     is_convex: bool  # whether the Hessian was positive definite as it stood
 
 
 @leaf
-def _derivative_along(gradient: np.ndarray, block: Block, vectors: np.ndarray, i: int, j: int) -> float:
+def _derivative_along(gradient: Vector, block: Block, vectors: Matrix, i: int, j: int) -> float:
     """Return the deviance's derivative as G moves along (u_i u_j' + u_j u_i') / 2."""
     total = 0.0
     for c in range(block.size):
@@ -53,13 +54,13 @@ def _derivative_along(gradient: np.ndarray, block: Block, vectors: np.ndarray, i
 
 
 @stage
-def _align_null_space(vectors: np.ndarray, eigenvalues: np.ndarray, block: Block, gradient: np.ndarray) -> None:
+def _align_null_space(vectors: np.ndarray, eigenvalues: Matrix, block: Block, gradient: Vector) -> None:
     """Any basis of a block's null space will do for U. Turn it so that its first vector is the steepest way out."""
     size, rank = block.size, 0
     while rank < size and eigenvalues[rank] > 0:
         rank += 1
     if size - rank > 1:
-        descent = np.empty((size, size))
+        descent = empty((size, size))
         for i in range(rank, size):
             for j in range(rank, size):
                 descent[i, j] = -_derivative_along(gradient, block, vectors, i, j)
@@ -67,7 +68,7 @@ def _align_null_space(vectors: np.ndarray, eigenvalues: np.ndarray, block: Block
 
 
 @leaf
-def _fill_block(chart: Chart, b: int, block: Block, gradient: np.ndarray) -> None:
+def _fill_block(chart: Chart, b: int, block: Block, gradient: Vector) -> None:
     """Fill in the coordinates of block b. Its Hessian gets the gradient times the second derivatives of G."""
     u, e, hessian = chart.vectors[b], chart.eigenvalues[b], chart.hessian
     first, size, is_residual = block.first_parameter, block.size, block.residual_group != NO_GROUP
@@ -99,7 +100,7 @@ def _fill_block(chart: Chart, b: int, block: Block, gradient: np.ndarray) -> Non
 
 
 @leaf
-def _add_sandwich(target: np.ndarray, jacobian: np.ndarray, hessian: np.ndarray, column: np.ndarray) -> None:
+def _add_sandwich(target: Matrix, jacobian: Matrix, hessian: Matrix, column: Vector) -> None:
     """target += J H J'. `column` is working space, for one of H J'."""
     for i in range(len(target)):
         for j in range(len(target)):
@@ -109,21 +110,21 @@ def _add_sandwich(target: np.ndarray, jacobian: np.ndarray, hessian: np.ndarray,
 
 
 @kernel
-def chart_at(variances: np.ndarray, blocks: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> Chart:
+def chart_at(variances: Vector, blocks: Blocks, gradient: Vector, hessian: Matrix) -> Chart:
     """Return the chart at `variances`, by the chain rule from the deviance's gradient and Hessian in the parameters."""
     n = len(variances)
     vectors, eigenvalues = spectrum(variances, blocks)
-    chart = Chart(vectors, eigenvalues, np.zeros((n, n)), np.zeros(n), np.zeros((n, n)), np.empty(n))
+    chart = Chart(vectors, eigenvalues, zeros((n, n)), zeros(n), zeros((n, n)), empty(n))
     for b in range(len(blocks)):
         if blocks[b].size > 1:
             _align_null_space(vectors[b], eigenvalues[b], blocks[b], gradient)
         _fill_block(chart, b, blocks[b], gradient)
-    _add_sandwich(chart.hessian, chart.jacobian, hessian, np.empty(n))
+    _add_sandwich(chart.hessian, chart.jacobian, hessian, empty(n))
     return chart
 
 
 @stage
-def _advance_to_boundary(change: np.ndarray, direction: np.ndarray, lowest: np.ndarray) -> int:
+def _advance_to_boundary(change: Vector, direction: np.ndarray, lowest: Vector) -> int:
     """Add `direction` to `change`, or as much of it as the boundary allows. Return the coordinate that meets the
     boundary, or -1."""
     share, blocked = 1.0, -1
@@ -136,7 +137,7 @@ def _advance_to_boundary(change: np.ndarray, direction: np.ndarray, lowest: np.n
 
 
 @stage
-def _shorten(change: np.ndarray, lowest: np.ndarray) -> None:
+def _shorten(change: Vector, lowest: Vector) -> None:
     """Scale a step down to `_LONGEST_STEP`. A move towards a boundary may have any length, as it ends there."""
     longest = _LONGEST_STEP
     for i in range(len(change)):
@@ -154,7 +155,7 @@ def newton_step(chart: Chart) -> NewtonStep:
     """
     gradient, hessian, lowest = chart.gradient, chart.hessian, chart.lowest
     n = len(gradient)
-    change, direction, is_held, cholesky = np.zeros(n), np.empty(n), np.zeros(n, np.bool_), np.empty((n, n))
+    change, direction, is_held, cholesky = zeros(n), empty(n), zeros(n, np.bool_), empty((n, n))
     steepest = 0.0
     for i in range(n):
         steepest = max(steepest, abs(gradient[i]))
@@ -190,10 +191,10 @@ def _moved_eigenvalue(eigenvalue: float, step: float, is_residual: bool) -> floa
 
 
 @helper
-def variances_at(chart: Chart, blocks: np.ndarray, change: np.ndarray, length: float) -> np.ndarray:
+def variances_at(chart: Chart, blocks: Blocks, change: Vector, length: float) -> Vector:
     """Return the variances whose coordinates in the chart are `length * change`."""
     vectors, eigenvalues = chart.vectors, chart.eigenvalues
-    variances, turned = np.zeros(len(change)), np.empty(eigenvalues.shape[1])
+    variances, turned = zeros(len(change)), empty(eigenvalues.shape[1])
     for b in range(len(blocks)):
         block, e = blocks[b], eigenvalues[b]
         first, size = block.first_parameter, block.size

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Integers, Vector, empty, zeros
 from metasim.numerics.jit import exact, stage
 
 IN_ORDER, OUT_OF_ORDER, REPEATED, FRACTIONAL = range(4)  # a later one is worse
@@ -13,7 +14,7 @@ _WIDEST_RANGE = 4  # times the number of values; beyond that, sorting is quicker
 
 class Coding(NamedTuple):
     levels: np.ndarray  # the distinct values, sorted
-    codes: np.ndarray  # each value's place among them
+    codes: Integers  # each value's place among them
 
 
 class Occasions(NamedTuple):
@@ -22,28 +23,28 @@ class Occasions(NamedTuple):
 
 
 class GroupMoments(NamedTuple):
-    counts: np.ndarray
-    sums: np.ndarray
-    squares: np.ndarray  # about the group's mean
+    counts: Vector
+    sums: Vector
+    squares: Vector  # about the group's mean
 
 
 @exact
 def whole_codes(values: np.ndarray) -> Coding:
     """Return the coding of whole numbers that lie close together, or an empty one for any other values."""
     n, are_whole = len(values), True
-    codes, low, high = np.empty(n, np.int64), np.int64(2**62), np.int64(-(2**62))
+    codes, low, high = empty(n, np.int64), np.int64(2**62), np.int64(-(2**62))
     for i in range(n):
         whole = np.int64(values[i] if abs(values[i]) < _LARGEST_WHOLE else 0)
         are_whole &= whole == values[i]
         codes[i], low, high = whole, min(low, whole), max(high, whole)
     if not are_whole or n == 0 or high - low > _WIDEST_RANGE * n:
         return Coding(values[:0].copy(), codes[:0])
-    places = np.zeros(high - low + 1, np.int64)  # at first, whether each number of the range occurs
+    places = zeros(high - low + 1, np.int64)  # at first, whether each number of the range occurs
     for i in range(n):
         codes[i] -= low
     for i in range(n):
         places[np.uint64(codes[i])] = 1
-    levels, n_levels = np.empty(len(places), values.dtype), 0
+    levels, n_levels = empty(len(places), values.dtype), 0
     for k in range(len(places)):
         occurs = places[k]
         levels[n_levels], places[k] = low + k, n_levels
@@ -55,9 +56,9 @@ def whole_codes(values: np.ndarray) -> Coding:
 
 
 @exact
-def parents(inner: np.ndarray, outer: np.ndarray, n_inner: int) -> np.ndarray:
+def parents(inner: Integers, outer: Integers, n_inner: int) -> Integers:
     """Return each inner group's outer group, or nothing if one has several."""
-    parent, is_nested = np.empty(n_inner, np.int64), True
+    parent, is_nested = empty(n_inner, np.int64), True
     for i in range(len(inner)):
         parent[np.uint64(inner[i])] = outer[i]
     for i in range(len(inner)):
@@ -66,7 +67,7 @@ def parents(inner: np.ndarray, outer: np.ndarray, n_inner: int) -> np.ndarray:
 
 
 @exact
-def mark_runs(heads: np.ndarray, codes: np.ndarray) -> int:
+def mark_runs(heads: Integers, codes: Integers) -> int:
     """Add 1 to `heads` wherever a run of one code starts, and return the number of runs."""
     n_runs, next_codes, next_heads = 1, codes[1:], heads[1:]
     heads[0] += 1
@@ -78,9 +79,9 @@ def mark_runs(heads: np.ndarray, codes: np.ndarray) -> int:
 
 
 @exact
-def occasions(subjects: np.ndarray, times: np.ndarray, heads: np.ndarray) -> Occasions:
+def occasions(subjects: np.ndarray, times: np.ndarray, heads: Integers) -> Occasions:
     """Return whether the rows of each innermost group are sorted by subject and time, and the gaps between them."""
-    order, gaps = IN_ORDER, np.zeros(len(times), np.int64)
+    order, gaps = IN_ORDER, zeros(len(times), np.int64)
     for i in range(len(times)):
         if times[i] != np.floor(times[i]):
             return Occasions(FRACTIONAL, gaps)
@@ -96,7 +97,7 @@ def occasions(subjects: np.ndarray, times: np.ndarray, heads: np.ndarray) -> Occ
 
 
 @stage
-def _add_sums(values: np.ndarray, codes: np.ndarray, weights: np.ndarray, counts: np.ndarray, sums: np.ndarray) -> None:
+def _add_sums(values: np.ndarray, codes: Integers, weights: Vector, counts: Vector, sums: Vector) -> None:
     i = 0
     while i < len(values):
         code = codes[i]
@@ -112,11 +113,9 @@ def _add_sums(values: np.ndarray, codes: np.ndarray, weights: np.ndarray, counts
 
 
 @exact
-def group_moments(
-    values: np.ndarray, codes: np.ndarray, n_groups: int, weights: np.ndarray, with_squares: bool
-) -> GroupMoments:
+def group_moments(values: Vector, codes: Integers, n_groups: int, weights: Vector, with_squares: bool) -> GroupMoments:
     """Return each group's moments, without the missing values. `weights` are frequencies, or empty."""
-    counts, sums, squares = np.zeros(n_groups), np.zeros(n_groups), np.zeros(n_groups)
+    counts, sums, squares = zeros(n_groups), zeros(n_groups), zeros(n_groups)
     _add_sums(values, codes, weights, counts, sums)
     i = 0
     while with_squares and i < len(values):

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, Flags, Integers, Matrix, Vector, empty, zeros
 from metasim.numerics.dense import add_gram, add_multiple, dot, four_dots, solve_transposed, solve_upper
 from metasim.numerics.jit import kernel, leaf, stage
-from metasim.numerics.variances import NO_GROUP, largest_size
+from metasim.numerics.tree import Tiers
+from metasim.numerics.variances import NO_GROUP, Blocks, largest_size
 
 # Each of these is a share of a column's sum of squares.
 _WELL_APART = 1e-2  # if the earlier columns leave this much, cross-products lose two digits at most
@@ -20,22 +22,22 @@ _MOST_PASSES = 4  # of Gram and Schmidt's method; each removes the rounding of t
 class Basis(NamedTuple):
     """The original columns' coefficients are `mapping @ parameters + shift`, for parameters in this basis."""
 
-    mapping: np.ndarray  # [original predictor, kept predictor]
-    shift: np.ndarray  # [original predictor]: what was taken out of the response
-    present: np.ndarray  # [original predictor]: which are kept
-    entangled: np.ndarray  # [original column]: which are in an alias
-    gram: np.ndarray  # [kept column, kept column]: the cross-products, with the response's unless it is dropped too
-    cholesky: np.ndarray  # of `gram`
+    mapping: Matrix  # [original predictor, kept predictor]
+    shift: Vector  # [original predictor]: what was taken out of the response
+    present: Flags  # [original predictor]: which are kept
+    entangled: Flags  # [original column]: which are in an alias
+    gram: Matrix  # [kept column, kept column]: the cross-products, with the response's unless it is dropped too
+    cholesky: Matrix  # of `gram`
 
 
 class Reported(NamedTuple):
-    estimates: np.ndarray  # [coefficient]
-    covariance: np.ndarray  # scale * HH'
-    whitening: np.ndarray  # H [coefficient, parameter]: the estimates as sums of uncorrelated ones of equal variance
+    estimates: Vector  # [coefficient]
+    covariance: Matrix  # scale * HH'
+    whitening: Matrix  # H [coefficient, parameter]: the estimates as sums of uncorrelated ones of equal variance
 
 
 @leaf
-def _centred_squares(column: np.ndarray) -> float:
+def _centred_squares(column: Vector) -> float:
     """Return the sum of squares about the mean."""
     mean = squares = 0.0
     for i in range(len(column)):
@@ -48,13 +50,13 @@ def _centred_squares(column: np.ndarray) -> float:
 
 @leaf
 def _set_apart(
-    columns: np.ndarray,
+    columns: Matrix,
     j: int,
-    kept: np.ndarray,
-    products: np.ndarray,
-    combinations: np.ndarray,
-    cholesky: np.ndarray,
-    weights: np.ndarray,
+    kept: Integers,
+    products: Matrix,
+    combinations: Matrix,
+    cholesky: Matrix,
+    weights: Vector,
 ) -> bool:
     """Return whether column j adds to the span of the columns `kept`, and if so extend their Cholesky factor by it.
 
@@ -90,7 +92,7 @@ def _set_apart(
 
 
 @stage
-def _move_to_front(columns: np.ndarray, kept: np.ndarray) -> None:
+def _move_to_front(columns: Matrix, kept: Integers) -> None:
     for a in range(len(kept)):
         source = kept[a]
         if source != a:
@@ -99,18 +101,18 @@ def _move_to_front(columns: np.ndarray, kept: np.ndarray) -> None:
 
 
 @kernel
-def condition(columns: np.ndarray, with_response: bool) -> Basis:
+def condition(columns: Matrix, with_response: bool) -> Basis:
     """Drop each column that the earlier ones span, and replace each that they nearly span by its residual.
 
     `columns` is [column, row], and is changed in place: those that are kept move to the front. `with_response` says
     that the last one is the response. Return the new basis.
     """
     size = len(columns)
-    products, cholesky = np.zeros((size, size)), np.zeros((size, size))
+    products, cholesky = zeros((size, size)), zeros((size, size))
     add_gram(products, columns, columns, 1.0)
-    combinations = np.zeros((size, size))  # [column as it is now, original column]
-    original_squares, weights = np.zeros(size), np.zeros(size)
-    kept, entangled, rank = np.zeros(size, np.int64), np.zeros(size, np.bool_), 0
+    combinations = zeros((size, size))  # [column as it is now, original column]
+    original_squares, weights = zeros(size), zeros(size)
+    kept, entangled, rank = zeros(size, np.int64), zeros(size, np.bool_), 0
     for j in range(size):
         combinations[j, j], original_squares[j] = 1.0, products[j, j]
         if _set_apart(columns, j, kept[:rank], products, combinations, cholesky, weights):
@@ -125,8 +127,8 @@ def condition(columns: np.ndarray, with_response: bool) -> Basis:
 
     n_predictors = size - 1 if with_response else size
     n_kept = rank - 1 if with_response and not entangled[size - 1] else rank  # of the predictors
-    mapping, shift, present = np.zeros((n_predictors, n_kept)), np.zeros(n_predictors), np.zeros(n_predictors, np.bool_)
-    kept_products, kept_cholesky = np.empty((rank, rank)), np.empty((rank, rank))
+    mapping, shift, present = zeros((n_predictors, n_kept)), zeros(n_predictors), zeros(n_predictors, np.bool_)
+    kept_products, kept_cholesky = empty((rank, rank)), empty((rank, rank))
     for a in range(rank):
         j = kept[a]
         for b in range(rank):
@@ -142,12 +144,10 @@ def condition(columns: np.ndarray, with_response: bool) -> Basis:
 
 
 @kernel
-def reported(
-    mapping: np.ndarray, shift: np.ndarray, parameters: np.ndarray, cholesky: np.ndarray, scale: float
-) -> Reported:
+def reported(mapping: Matrix, shift: Vector, parameters: Vector, cholesky: Matrix, scale: float) -> Reported:
     """Return the original columns' coefficients, for parameters whose information is R'R / scale."""
     size = len(mapping)
-    estimates, whitening, covariance = shift.copy(), mapping.copy(), np.zeros((size, size))
+    estimates, whitening, covariance = shift.copy(), mapping.copy(), zeros((size, size))
     for a in range(size):
         estimates[a] += dot(mapping[a], parameters)
         solve_transposed(cholesky, whitening[a], len(parameters))
@@ -156,7 +156,7 @@ def reported(
 
 
 @leaf
-def _dot_over_copies(columns: np.ndarray, size: int, i: int, j: int) -> float:
+def _dot_over_copies(columns: Matrix, size: int, i: int, j: int) -> float:
     """Return the cross-product of two effects of a block, summed over its copies."""
     total = 0.0
     for copy in range(0, len(columns), size):
@@ -165,7 +165,7 @@ def _dot_over_copies(columns: np.ndarray, size: int, i: int, j: int) -> float:
 
 
 @leaf
-def standardise_block(columns: np.ndarray, size: int, target: float, basis: np.ndarray) -> None:
+def standardise_block(columns: Matrix, size: int, target: float, basis: Matrix) -> None:
     """Gram and Schmidt's method: make the effects orthogonal, each with the sum of squares `target`."""
     for i in range(size):
         basis[i, i] = 1.0
@@ -186,14 +186,14 @@ def standardise_block(columns: np.ndarray, size: int, target: float, basis: np.n
 
 
 @kernel
-def standardise(columns: np.ndarray, tiers: np.ndarray, blocks: np.ndarray, row_weight: float) -> np.ndarray:
+def standardise(columns: Matrix, tiers: Tiers, blocks: Blocks, row_weight: float) -> Cube:
     """In place: make each block's columns orthogonal, each with weighted squares that sum to 1 in the average group.
 
     A relative variance of 1 then means as much signal as noise in a group's estimate, whatever the units. A column that
     adds nothing becomes zero, as do those of a lone group. Return the bases: [block, new column, old column].
     """
     most = largest_size(blocks)
-    bases = np.zeros((len(blocks), most, most))
+    bases = zeros((len(blocks), most, most))
     for b in range(len(blocks)):
         block = blocks[b]
         if block.residual_group != NO_GROUP:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from metasim.numerics.arm_statistics import CONTROL, N_ARMS, SYY, SZY, SZZ, TREATED, N, Y, Z
+from metasim.numerics.arrays import Cube, Matrix, Vector, empty, zeros
 from metasim.numerics.elementary import log
 from metasim.numerics.jit import kernel, leaf, stage
 
@@ -36,15 +37,15 @@ class _Profile(NamedTuple):
 
 
 class Chain(NamedTuple):
-    arm_slopes: np.ndarray  # [draw, arm]
+    arm_slopes: Matrix  # [draw, arm]
     acceptance: float  # of the random-walk moves
 
 
 @kernel
-def likelihood_table(arms: np.ndarray, across: np.ndarray) -> np.ndarray:
+def likelihood_table(arms: Cube, across: Vector) -> Matrix:
     """Return what the likelihood needs of each trial, in one form with and without participant data."""
     n_trials = arms.shape[1]
-    table = np.zeros((_IS_TRIAL + 1, (n_trials + _LANES - 1) // _LANES * _LANES))
+    table = zeros((_IS_TRIAL + 1, (n_trials + _LANES - 1) // _LANES * _LANES))
     for i in range(n_trials, table.shape[1]):
         table[_INVERSE_SIZE, i] = 1.0  # so that an empty trial's variance has a log
     for i in range(n_trials):
@@ -67,7 +68,7 @@ def likelihood_table(arms: np.ndarray, across: np.ndarray) -> np.ndarray:
 
 
 @stage
-def _within_arm(table: np.ndarray, i: int, arm: int, slope: float, sigma2: float) -> tuple[float, float, float]:
+def _within_arm(table: Matrix, i: int, arm: int, slope: float, sigma2: float) -> tuple[float, float, float]:
     """Return the variance of an arm's mean, the log of one participant's, and the deviance about that mean."""
     variance = sigma2 + slope * slope * table[_UNSEEN_VARIANCE + arm, i]
     squares = table[_SQUARES + arm, i] + slope * (slope * table[_SEEN_SZZ + arm, i] - table[_TWICE_SZY + arm, i])
@@ -77,7 +78,7 @@ def _within_arm(table: np.ndarray, i: int, arm: int, slope: float, sigma2: float
 
 
 @leaf
-def _profile(table: np.ndarray, ridge: float, control_slope: float, treated_slope: float, total: float) -> _Profile:
+def _profile(table: Matrix, ridge: float, control_slope: float, treated_slope: float, total: float) -> _Profile:
     """Given the point, the trials' differences between the arms are a weighted regression of r on x = zbar."""
     sigma2 = total - ridge * (control_slope * control_slope + treated_slope * treated_slope)
     if not sigma2 > 0:
@@ -105,23 +106,21 @@ def _profile(table: np.ndarray, ridge: float, control_slope: float, treated_slop
 
 
 @kernel
-def deviances(table: np.ndarray, ridge: float, points: np.ndarray) -> np.ndarray:
+def deviances(table: Matrix, ridge: float, points: Matrix) -> Vector:
     """Return the profile deviance at each of `points` [point, parameter]."""
-    values = np.empty(len(points))
+    values = empty(len(points))
     for k in range(len(points)):
         values[k] = _profile(table, ridge, points[k, CONTROL], points[k, TREATED], points[k, TOTAL_VARIANCE]).deviance
     return values
 
 
 @kernel
-def metropolis(
-    table: np.ndarray, ridge: float, start: np.ndarray, steps: np.ndarray, kinds: np.ndarray, log_uniforms: np.ndarray
-) -> Chain:
+def metropolis(table: Matrix, ridge: float, start: Vector, steps: Matrix, kinds: Vector, log_uniforms: Vector) -> Chain:
     """Return a Metropolis chain over the posterior, from the point `start`.
 
     `steps` [draw, parameter] are the random walk's. `kinds` are uniform, and choose between a step and a flip.
     """
-    arm_slopes, n_walks, n_accepted = np.empty((len(steps), N_ARMS)), 0, 0
+    arm_slopes, n_walks, n_accepted = empty((len(steps), N_ARMS)), 0, 0
     control, treated, total = start[CONTROL], start[TREATED], start[TOTAL_VARIANCE]
     current = _profile(table, ridge, control, treated, total).posterior_deviance
     for k in range(len(steps)):
@@ -151,12 +150,12 @@ def noise_length(syy: float, szz: float, slope: float, correlation: float) -> fl
 
 
 @kernel
-def total_products(arms: np.ndarray, arm_slopes: np.ndarray, normals: np.ndarray, gammas: np.ndarray) -> np.ndarray:
+def total_products(arms: Cube, arm_slopes: Matrix, normals: Cube, gammas: Cube) -> Matrix:
     """Return the simulated Szy summed over the trials, as [set, arm].
 
     `arm_slopes` is [set, arm]. `normals` and `gammas` are [set, trial, arm], and make the noise's correlation with z.
     """
-    totals = np.zeros((len(arm_slopes), N_ARMS))
+    totals = zeros((len(arm_slopes), N_ARMS))
     for k in range(len(arm_slopes)):
         for i in range(arms.shape[1]):
             for arm in range(N_ARMS):

@@ -5,6 +5,7 @@ A Cholesky factor is always the upper triangular R of R'R. `size` says how much 
 
 import numpy as np
 
+from metasim.numerics.arrays import Matrix, Vector
 from metasim.numerics.jit import leaf, span, spliced, stage
 
 _STRETCH = 1024  # columns of six rows that fit the processor's first cache
@@ -13,7 +14,7 @@ _OFF_DIAGONAL = 1e-15  # as a share of the diagonal: only rounding
 
 
 @leaf
-def factorise(matrix: np.ndarray, size: int) -> bool:
+def factorise(matrix: Matrix, size: int) -> bool:
     """Overwrite the upper triangle with the Cholesky factor. Return False if the matrix is not positive definite."""
     for i in range(size):
         for j in range(i, size):
@@ -30,7 +31,7 @@ def factorise(matrix: np.ndarray, size: int) -> bool:
 
 
 @leaf
-def solve_transposed(cholesky: np.ndarray, vector: np.ndarray, size: int) -> None:
+def solve_transposed(cholesky: Matrix, vector: Vector, size: int) -> None:
     """Overwrite b with the solution of R'x = b."""
     for i in range(size):
         total = vector[i]
@@ -40,7 +41,7 @@ def solve_transposed(cholesky: np.ndarray, vector: np.ndarray, size: int) -> Non
 
 
 @leaf
-def solve_upper(cholesky: np.ndarray, vector: np.ndarray, size: int) -> None:
+def solve_upper(cholesky: Matrix, vector: Vector, size: int) -> None:
     """Overwrite b with the solution of Rx = b. After `solve_transposed`, that solves R'Rx = b."""
     for i in range(size - 1, -1, -1):
         total = vector[i]
@@ -50,7 +51,7 @@ def solve_upper(cholesky: np.ndarray, vector: np.ndarray, size: int) -> None:
 
 
 @leaf
-def dot(left: np.ndarray, right: np.ndarray) -> float:
+def dot(left: Vector, right: Vector) -> float:
     """Return the sum of the products, over the length of `left`."""
     total = 0.0
     for i in range(len(left)):
@@ -59,7 +60,7 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
 
 
 @spliced
-def four_dots(left: np.ndarray, rows: np.ndarray, first: int, low: int, high: int) -> tuple[float, float, float, float]:
+def four_dots(left: Vector, rows: Matrix, first: int, low: int, high: int) -> tuple[float, float, float, float]:
     """Return the dot products of `left` with four rows from `first`, over the entries from `low` to `high`.
 
     The last row stands in for any beyond it. Four sums take no longer than one, which would wait for each addition.
@@ -76,7 +77,7 @@ def four_dots(left: np.ndarray, rows: np.ndarray, first: int, low: int, high: in
 
 
 @leaf
-def add_gram(target: np.ndarray, left: np.ndarray, right: np.ndarray, weight: float) -> None:
+def add_gram(target: Matrix, left: Matrix, right: Matrix, weight: float) -> None:
     """target += weight * left right', which is taken to be symmetric.
 
     It works on three rows of each side at a time, as their nine sums fit the processor's registers.
@@ -102,7 +103,7 @@ def add_gram(target: np.ndarray, left: np.ndarray, right: np.ndarray, weight: fl
 
 
 @leaf
-def distance(left: np.ndarray, right: np.ndarray) -> float:
+def distance(left: Vector, right: Vector) -> float:
     """Return the largest absolute difference, NaN counting as largest."""
     largest = np.int64(0)
     for i in range(len(left)):  # positive floats sort as their bits do, and a maximum of those vectorises
@@ -111,7 +112,7 @@ def distance(left: np.ndarray, right: np.ndarray) -> float:
 
 
 @leaf
-def add_multiple(target: np.ndarray, weight: float, source: np.ndarray) -> None:
+def add_multiple(target: Vector, weight: float, source: Vector) -> None:
     """target += weight * source."""
     for i in range(len(target)):
         target[i] += weight * source[i]
@@ -131,7 +132,7 @@ def _rotation(gap: float, off_diagonal: float) -> tuple[float, float]:
 
 
 @leaf
-def diagonalise(matrix: np.ndarray, vectors: np.ndarray, first: int, size: int) -> None:
+def diagonalise(matrix: Matrix, vectors: Matrix, first: int, size: int) -> None:
     """Jacobi rotations: make the symmetric `matrix[first:size, first:size]` diagonal, in falling order, and turn the
     same columns of `vectors` with it."""
     for _ in range(_MOST_SWEEPS):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vector, empty, full, zeros
 from metasim.numerics.chart import chart_at, newton_step, variances_at
 from metasim.numerics.conditioning import standardise_block
 from metasim.numerics.dense import dot, solve_transposed
@@ -16,7 +17,7 @@ from metasim.numerics.jit import helper, kernel, leaf, stage
 from metasim.numerics.linear_mixed import ARMIJO, FINAL_GAIN, SHORTEST_STEP, STALLED_GAIN, is_last_step
 from metasim.numerics.meta_regression import V, X, Y, has_valid_variances, tabulate
 from metasim.numerics.status import BAD_VARIANCE, CONVERGED, NOT_CONVERGED, NOT_FINITE, TOO_FEW
-from metasim.numerics.variances import largest_size, place
+from metasim.numerics.variances import Blocks, largest_size, place
 
 _MOST_STEPS = 200
 _ROUNDING = 1e-12  # the deviance's relative error
@@ -28,31 +29,31 @@ _LONE_VARIANCE = 30.0  # at a new start
 class Dependence(NamedTuple):
     """Of the rows of a stack, which are sorted by their part."""
 
-    parts: np.ndarray  # [row]: rising codes. Rows of different parts are independent
-    clusters: np.ndarray  # [row]
+    parts: Integers  # [row]: rising codes. Rows of different parts are independent
+    clusters: Integers  # [row]
     correlation: float  # between the sampling errors of one cluster
-    blocks: np.ndarray  # a `Block` for each random term, whose `column` is its first row of `z`
-    groups: np.ndarray  # [term, row]
-    n_groups: np.ndarray  # [term, data set]
-    z: np.ndarray  # [effect, row]
+    blocks: Blocks  # a `Block` for each random term, whose `column` is its first row of `z`
+    groups: IntegerMatrix  # [term, row]
+    n_groups: IntegerMatrix  # [term, data set]
+    z: Matrix  # [effect, row]
 
 
 class DependentFits(NamedTuple):
-    status: np.ndarray  # [data set]
-    beta: np.ndarray  # [column, data set]; NaN for an aliased column
-    covariance: np.ndarray  # [column, column, data set]
-    variances: np.ndarray  # [data set, parameter], standardised
+    status: Integers  # [data set]
+    beta: Matrix  # [column, data set]; NaN for an aliased column
+    covariance: Cube  # [column, column, data set]
+    variances: Matrix  # [data set, parameter], standardised
     bases: np.ndarray  # [data set, term, standardised effect, effect]
-    deviance: np.ndarray  # -2 log-likelihood, less the constant in 2 pi
-    df: np.ndarray  # rows less coefficients
-    q: np.ndarray  # the generalised residual sum of squares without any random term
-    information: np.ndarray  # [data set, parameter, parameter], as `Derivatives` has it at the start
-    full_information: np.ndarray
+    deviance: Vector  # -2 log-likelihood, less the constant in 2 pi
+    df: Vector  # rows less coefficients
+    q: Vector  # the generalised residual sum of squares without any random term
+    information: Cube  # [data set, parameter, parameter], as `Derivatives` has it at the start
+    full_information: Cube
 
 
 @stage
-def _part_bounds(parts: np.ndarray) -> np.ndarray:
-    bounds, n_parts = np.empty(len(parts) + 1, np.int64), 0
+def _part_bounds(parts: Integers) -> np.ndarray:
+    bounds, n_parts = empty(len(parts) + 1, np.int64), 0
     for i in range(len(parts)):
         if i == 0 or parts[i] != parts[i - 1]:
             bounds[n_parts] = i
@@ -62,7 +63,7 @@ def _part_bounds(parts: np.ndarray) -> np.ndarray:
 
 
 @leaf
-def _fill_matrices(problem: Problem, dependence: Dependence, z: np.ndarray, first_row: int) -> None:
+def _fill_matrices(problem: Problem, dependence: Dependence, z: Matrix, first_row: int) -> None:
     """Fill in C and each V_k, for the data set that starts at `first_row` and has the standardised effects `z`."""
     bounds, clusters, groups, entry = problem.bounds, dependence.clusters, dependence.groups, 0
     for part in range(len(bounds) - 1):
@@ -82,11 +83,11 @@ def _fill_matrices(problem: Problem, dependence: Dependence, z: np.ndarray, firs
 
 @helper
 def _problem(
-    table: np.ndarray, dependence: Dependence, s: int, first_row: int, bases: np.ndarray, n: int, restricted: bool
+    table: Matrix, dependence: Dependence, s: int, first_row: int, bases: Cube, n: int, restricted: bool
 ) -> Problem:
     """Return data set s, with n parameters, and fill in its `bases`."""
     p, n_rows = len(table) - X, table.shape[1]
-    columns, z = np.empty((p + 1, n_rows)), np.empty((len(dependence.z), n_rows))
+    columns, z = empty((p + 1, n_rows)), empty((len(dependence.z), n_rows))
     for i in range(n_rows):
         weight = 1 / np.sqrt(table[V, i])
         columns[p, i] = weight * table[Y, i]
@@ -101,13 +102,13 @@ def _problem(
     bounds, n_entries = _part_bounds(dependence.parts[first_row : first_row + n_rows]), 0
     for part in range(len(bounds) - 1):
         n_entries += (bounds[part + 1] - bounds[part]) ** 2
-    problem = Problem(columns, bounds, np.empty(n_entries), np.zeros((n, n_entries)), restricted)
+    problem = Problem(columns, bounds, empty(n_entries), zeros((n, n_entries)), restricted)
     _fill_matrices(problem, dependence, z, first_row)
     return problem
 
 
 @helper
-def _descend(problem: Problem, blocks: np.ndarray, start: np.ndarray) -> tuple[int, Point]:
+def _descend(problem: Problem, blocks: Blocks, start: Vector) -> tuple[int, Point]:
     """Return the status and the minimum nearest to `start`."""
     point = evaluate(problem, start)
     for _ in range(_MOST_STEPS):
@@ -131,7 +132,7 @@ def _descend(problem: Problem, blocks: np.ndarray, start: np.ndarray) -> tuple[i
 
 
 @stage
-def _deepest(problem: Problem, blocks: np.ndarray, unit: np.ndarray, has_few_groups: bool) -> tuple[int, Point]:
+def _deepest(problem: Problem, blocks: Blocks, unit: Vector, has_few_groups: bool) -> tuple[int, Point]:
     """Descend from the identity, and then from no variance at all and from each variance alone. Unless groups are few,
     a later start is taken up only if it is already lower than the minimum so far."""
     status, best = NOT_FINITE, evaluate(problem, unit)
@@ -154,7 +155,7 @@ def _deepest(problem: Problem, blocks: np.ndarray, unit: np.ndarray, has_few_gro
 @stage
 def _store_coefficients(fits: DependentFits, s: int, point: Point, basis: np.ndarray, taken_out: np.ndarray) -> None:
     """Carry them back to the given columns, from the orthonormal ones of `tabulate`."""
-    p, whitening = len(point.beta), np.empty((len(basis), len(basis)))
+    p, whitening = len(point.beta), empty((len(basis), len(basis)))
     for j in range(len(basis)):
         fits.beta[j, s] = 0.0
         for a in range(p):
@@ -167,27 +168,27 @@ def _store_coefficients(fits: DependentFits, s: int, point: Point, basis: np.nda
 
 @kernel
 def fit_dependent(
-    y: np.ndarray,
-    v: np.ndarray,
-    x: np.ndarray,
-    bounds: np.ndarray,
+    y: Vector,
+    v: Vector,
+    x: Matrix,
+    bounds: Integers,
     dependence: Dependence,
-    unit: np.ndarray,
+    unit: Vector,
     restricted: bool,
 ) -> DependentFits:
     """Return the fit of each data set. No value may be missing. `unit` is the variances of identity matrices."""
     n_sets, n_columns, n, blocks = len(bounds) - 1, len(x), len(unit), dependence.blocks
     fits = DependentFits(
-        np.empty(n_sets, np.int64),
-        np.full((n_columns, n_sets), np.nan),
-        np.full((n_columns, n_columns, n_sets), np.nan),
-        np.zeros((n_sets, n)),
-        np.zeros((n_sets, len(blocks), largest_size(blocks), largest_size(blocks))),
-        np.zeros(n_sets),
-        np.zeros(n_sets),
-        np.zeros(n_sets),
-        np.zeros((n_sets, n, n)),
-        np.zeros((n_sets, n, n)),
+        empty(n_sets, np.int64),
+        full((n_columns, n_sets), np.nan),
+        full((n_columns, n_columns, n_sets), np.nan),
+        zeros((n_sets, n)),
+        zeros((n_sets, len(blocks), largest_size(blocks), largest_size(blocks))),
+        zeros(n_sets),
+        zeros(n_sets),
+        zeros(n_sets),
+        zeros((n_sets, n, n)),
+        zeros((n_sets, n, n)),
     )
     for s in range(n_sets):
         table, basis, taken_out = tabulate(y, v, x, bounds[s], bounds[s + 1])
@@ -197,7 +198,7 @@ def fit_dependent(
             fits.status[s] = TOO_FEW if has_valid_variances(table) else BAD_VARIANCE
             continue
         problem = _problem(table, dependence, s, bounds[s], fits.bases[s], n, restricted)
-        point = evaluate(problem, np.zeros(n))
+        point = evaluate(problem, zeros(n))
         status = CONVERGED if point.deviance < np.inf else BAD_VARIANCE
         fits.q[s] = dot(point.whitened[p], point.whitened[p]) if status == CONVERGED else np.nan
         if n > 0:

@@ -10,38 +10,39 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Integers, Matrix, Vector, empty, view, zeros
 from metasim.numerics.dense import add_gram, add_multiple, dot, factorise, solve_transposed, solve_upper
 from metasim.numerics.deviance import KNOWN_SCALE, Sums, fill_derivatives
-from metasim.numerics.jit import helper, leaf, view
+from metasim.numerics.jit import helper, leaf
 from metasim.numerics.meta_regression import SAFE_PRODUCT
 
 
 class Problem(NamedTuple):
-    columns: np.ndarray  # [column, row]: X and y
-    bounds: np.ndarray  # where each part's rows start, and the last one's end
-    correlations: np.ndarray  # C: [entry], which is each part's square matrix in turn
-    patterns: np.ndarray  # V_k: [parameter, entry]
+    columns: Matrix  # [column, row]: X and y
+    bounds: Integers  # where each part's rows start, and the last one's end
+    correlations: Vector  # C: [entry], which is each part's square matrix in turn
+    patterns: Matrix  # V_k: [parameter, entry]
     restricted: bool
 
 
 class Point(NamedTuple):
-    variances: np.ndarray
+    variances: Vector
     deviance: float  # infinite where it cannot be computed
-    factors: np.ndarray  # [entry]: each part's Cholesky factor R
-    whitened: np.ndarray  # R^-T [X, y - X beta]: [column, row]
-    cholesky: np.ndarray  # of X'V^-1 X
-    beta: np.ndarray
+    factors: Vector  # [entry]: each part's Cholesky factor R
+    whitened: Matrix  # R^-T [X, y - X beta]: [column, row]
+    cholesky: Matrix  # of X'V^-1 X
+    beta: Vector
 
 
 class Derivatives(NamedTuple):
-    gradient: np.ndarray  # of the deviance: [parameter]
-    hessian: np.ndarray  # [parameter, parameter]
-    information: np.ndarray  # twice REML's expected information
-    full_information: np.ndarray  # the same if beta were known
+    gradient: Vector  # of the deviance: [parameter]
+    hessian: Matrix  # [parameter, parameter]
+    information: Matrix  # twice REML's expected information
+    full_information: Matrix  # the same if beta were known
 
 
 @leaf
-def _whiten(factors: np.ndarray, columns: np.ndarray, bounds: np.ndarray) -> float:
+def _whiten(factors: Vector, columns: Matrix, bounds: Integers) -> float:
     """Overwrite each part's V with its factor R, and its columns with R^-T times them. Return log|V|."""
     log_determinant, product, start = 0.0, 1.0, 0
     for part in range(len(bounds) - 1):
@@ -60,13 +61,13 @@ def _whiten(factors: np.ndarray, columns: np.ndarray, bounds: np.ndarray) -> flo
 
 
 @helper
-def evaluate(problem: Problem, variances: np.ndarray) -> Point:
+def evaluate(problem: Problem, variances: Vector) -> Point:
     """Return the deviance at these variances, less its constant, with what gave it."""
     factors, whitened, p = problem.correlations.copy(), problem.columns.copy(), len(problem.columns) - 1
     for k in range(len(variances)):
         add_multiple(factors, variances[k], problem.patterns[k])
     deviance = _whiten(factors, whitened, problem.bounds)
-    cholesky, beta = np.zeros((p + 1, p + 1)), np.empty(p)
+    cholesky, beta = zeros((p + 1, p + 1)), empty(p)
     add_gram(cholesky, whitened, whitened, 1.0)
     for a in range(p):
         beta[a] = cholesky[a, p]
@@ -83,7 +84,7 @@ def evaluate(problem: Problem, variances: np.ndarray) -> Point:
 
 
 @leaf
-def _solve_rows(factor: np.ndarray, matrix: np.ndarray) -> None:
+def _solve_rows(factor: Matrix, matrix: Matrix) -> None:
     """Overwrite a square matrix with R^-T times it."""
     for i in range(len(factor)):
         for k in range(i):
@@ -95,9 +96,7 @@ def _solve_rows(factor: np.ndarray, matrix: np.ndarray) -> None:
 
 
 @leaf
-def _whiten_pattern(
-    pattern: np.ndarray, factors: np.ndarray, bounds: np.ndarray, f: np.ndarray, moved: np.ndarray
-) -> float:
+def _whiten_pattern(pattern: Vector, factors: Vector, bounds: Integers, f: Matrix, moved: Matrix) -> float:
     """Overwrite V_k with H = R^-T V_k R^-1 in each part, fill `moved` with H times the columns `f`, and return tr H."""
     trace, start = 0.0, 0
     for part in range(len(bounds) - 1):
@@ -129,8 +128,8 @@ def differentiate(problem: Problem, point: Point) -> Derivatives:
             add_multiple(f[a], -point.cholesky[b, a], f[b])
         for i in range(n_rows):
             f[a, i] /= point.cholesky[a, a]
-    moved = np.empty((n, width, n_rows))
-    sums = Sums(np.empty(n), np.zeros((n, width, width)), np.empty((n, n)), np.empty((n, n, width)))
+    moved = empty((n, width, n_rows))
+    sums = Sums(empty(n), zeros((n, width, width)), empty((n, n)), empty((n, n, width)))
     for k in range(n):
         sums.traces[k] = _whiten_pattern(patterns[k], point.factors, problem.bounds, f, moved[k])
         add_gram(sums.forms[k], f, moved[k], 1.0)
@@ -138,6 +137,6 @@ def differentiate(problem: Problem, point: Point) -> Derivatives:
             sums.second_traces[k, other] = sums.second_traces[other, k] = dot(patterns[k], patterns[other])
             for c in range(width):
                 sums.diagonals[k, other, c] = dot(moved[k, c], moved[other, c])
-    gradient, hessian, information = np.empty(n), np.empty((n, n)), np.empty((n, n))
+    gradient, hessian, information = empty(n), empty((n, n)), empty((n, n))
     fill_derivatives(gradient, hessian, information, sums, 1.0, KNOWN_SCALE, problem.restricted)
     return Derivatives(gradient, hessian, information, sums.second_traces)

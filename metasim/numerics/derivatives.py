@@ -15,15 +15,16 @@ Cholesky factor, which count at the ancestors that g and h share. So the sums ov
 single nodes, and the cost stays linear in the number of nodes.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vector, empty, record_type, zeros
 from metasim.numerics.dense import dot
 from metasim.numerics.elimination import Elimination, carry
-from metasim.numerics.jit import helper, kernel, leaf, record_type, span, stage
-from metasim.numerics.tree import Tier, Tree, add_products, add_upwards, root_part, tier_part
-from metasim.numerics.variances import NO_GROUP, place
+from metasim.numerics.jit import helper, kernel, leaf, span, stage
+from metasim.numerics.tree import Tier, Tiers, Tree, add_products, add_upwards, root_part, tier_part
+from metasim.numerics.variances import NO_GROUP, Blocks, place
 
 
 class Pair(NamedTuple):
@@ -36,32 +37,33 @@ class Pair(NamedTuple):
     residual_group: int  # if it has one, only the rows of that group count
 
 
-_PAIR = record_type(Pair._fields)
+_PAIR = record_type(Pair)
+Pairs = Annotated[np.ndarray, _PAIR, 1]
 
 
 class FirstOrder(NamedTuple):
-    traces: np.ndarray  # tr(V^-1 V_k): [parameter]
-    forms: np.ndarray  # S_k: [parameter, column of the root, column of the root]
-    pairs: np.ndarray  # of `Pair` records, sorted by parameter and so by tier
-    carried: np.ndarray  # the buffer of C
-    direct: np.ndarray  # the buffer of D
-    sums: np.ndarray  # [parameter, buffer]: the sum of C_left C_right' over a parameter's pairs, in each ancestor
+    traces: Vector  # tr(V^-1 V_k): [parameter]
+    forms: Cube  # S_k: [parameter, column of the root, column of the root]
+    pairs: Pairs  # of `Pair` records, sorted by parameter and so by tier
+    carried: Vector  # the buffer of C
+    direct: Vector  # the buffer of D
+    sums: Matrix  # [parameter, buffer]: the sum of C_left C_right' over a parameter's pairs, in each ancestor
     n_in_v: int  # the random columns that count as part of V in the traces
 
 
 class SecondOrder(NamedTuple):
-    traces: np.ndarray  # tr(V^-1 V_k V^-1 V_l): [parameter, parameter]
-    diagonals: np.ndarray  # of Q_kl: [parameter, parameter, column of the root]
-    weighted_sum: np.ndarray  # its symmetric part is the sum of weights[k, l] Q_kl
+    traces: Matrix  # tr(V^-1 V_k V^-1 V_l): [parameter, parameter]
+    diagonals: Cube  # of Q_kl: [parameter, parameter, column of the root]
+    weighted_sum: Matrix  # its symmetric part is the sum of weights[k, l] Q_kl
 
 
 @helper
-def _pairs(blocks: np.ndarray) -> np.ndarray:
+def _pairs(blocks: Blocks) -> Pairs:
     """Return the `Pair` records of all the parameters. A variance has one in each copy, and a covariance two."""
     n_pairs = 0
     for b in range(len(blocks)):
         n_pairs += blocks[b].size * blocks[b].size * blocks[b].copies
-    pairs, at = np.empty(n_pairs, _PAIR), 0
+    pairs, at = empty(n_pairs, _PAIR), 0
     for b in range(len(blocks)):
         block = blocks[b]
         for i in range(block.size):
@@ -80,14 +82,14 @@ def _pairs(blocks: np.ndarray) -> np.ndarray:
 
 
 @helper
-def _of_group(vectors: np.ndarray, residual_groups: np.ndarray, group: int) -> np.ndarray:
+def _of_group(vectors: Matrix, residual_groups: Integers, group: int) -> Matrix:
     """Return `vectors` [column, node] for the rows of one residual group, or as they are for `NO_GROUP`."""
     if group == NO_GROUP:
         return vectors
     n_members = 0
     for g in range(len(residual_groups)):
         n_members += residual_groups[g] == group
-    chosen = np.empty((len(vectors), n_members))
+    chosen = empty((len(vectors), n_members))
     for b in range(len(vectors)):
         at = 0
         for g in range(len(residual_groups)):
@@ -98,11 +100,11 @@ def _of_group(vectors: np.ndarray, residual_groups: np.ndarray, group: int) -> n
 
 
 @helper
-def _bounds_of_group(bounds: np.ndarray, tiers: np.ndarray, residual_groups: np.ndarray, group: int) -> np.ndarray:
+def _bounds_of_group(bounds: IntegerMatrix, tiers: Tiers, residual_groups: Integers, group: int) -> IntegerMatrix:
     """Return `bounds` [tier, node] as they split the rows that `_of_group` keeps."""
     if group == NO_GROUP:
         return bounds
-    members_before = np.zeros(len(residual_groups) + 1, np.int64)
+    members_before = zeros(len(residual_groups) + 1, np.int64)
     for g in range(len(residual_groups)):
         members_before[g + 1] = members_before[g] + (residual_groups[g] == group)
     chosen = bounds.copy()
@@ -118,7 +120,7 @@ def _carry_every_column(elimination: Elimination, tree: Tree) -> tuple[np.ndarra
     carried, reduced = elimination.products.copy(), elimination.reduced
     for at in range(len(reduced)):
         carried[at] = reduced[at]
-    direct = np.empty(len(carried))
+    direct = empty(len(carried))
     for t in range(tree.depth):
         tier = tree.tiers[t]
         tier_carried, tier_direct = tier_part(carried, tier, tree.n_columns), tier_part(direct, tier, tree.n_columns)
@@ -129,14 +131,14 @@ def _carry_every_column(elimination: Elimination, tree: Tree) -> tuple[np.ndarra
 
 @helper
 def first_order(
-    elimination: Elimination, tree: Tree, blocks: np.ndarray, residual_groups: np.ndarray, n_in_v: int
+    elimination: Elimination, tree: Tree, blocks: Blocks, residual_groups: Integers, n_in_v: int
 ) -> FirstOrder:
     """Return the first-order terms. Only the first `n_in_v` random columns count as part of V in the traces."""
     tiers, n_columns = tree.tiers, tree.n_columns
     carried, direct = _carry_every_column(elimination, tree)
     pairs, root = _pairs(blocks), tiers[-1]
     n_parameters = pairs[-1].parameter + 1
-    sums, traces = np.zeros((n_parameters, tiers[0].start)), np.zeros(n_parameters)
+    sums, traces = zeros((n_parameters, tiers[0].start)), zeros(n_parameters)
     for at in range(len(pairs)):
         pair = pairs[at]
         k, group, tier = pair.parameter, pair.residual_group, tiers[pair.tier]
@@ -153,7 +155,7 @@ def first_order(
                 traces[k] += with_itself[g]
         for b in range(tier.first + tier.width, n_in_v):
             traces[k] -= dot(left[b], right[b])
-    forms = np.empty((n_parameters, root.width, root.width))
+    forms = empty((n_parameters, root.width, root.width))
     for k in range(n_parameters):
         at_root = root_part(sums[k], root)
         for a in range(root.width):
@@ -164,14 +166,14 @@ def first_order(
 
 @leaf
 def _add_above(
-    left: np.ndarray,
-    right: np.ndarray,
+    left: Matrix,
+    right: Matrix,
     low: int,
     n_in_v: int,
     sign: float,
-    diagonal: np.ndarray,
+    diagonal: Vector,
     weight: float,
-    weighted_sum: np.ndarray,
+    weighted_sum: Matrix,
 ) -> float:
     """Take the products sign * left[a] . right[b] of two arrays [column, node], for the columns from `low` on.
 
@@ -198,13 +200,13 @@ def _add_above(
 
 @stage
 def _gather(
-    pairs: np.ndarray,
+    pairs: Pairs,
     start: int,
-    carried: np.ndarray,
-    direct: np.ndarray,
-    residual_groups: np.ndarray,
+    carried: Vector,
+    direct: Vector,
+    residual_groups: Integers,
     tier: Tier,
-    bounds: np.ndarray,
+    bounds: IntegerMatrix,
 ) -> np.ndarray:
     """Sum over the pairs of the parameter that starts at `pairs[start]`, and over its nodes g in each node h of `tier`.
 
@@ -212,7 +214,7 @@ def _gather(
     columns, and D_gh'C_g' in those above it.
     """
     k, group, n_columns = pairs[start].parameter, pairs[start].residual_group, carried.shape[1]
-    gathered, above = np.zeros((tier.width, n_columns, tier.n_nodes)), tier.first + tier.width
+    gathered, above = zeros((tier.width, n_columns, tier.n_nodes)), tier.first + tier.width
     for at in range(start, len(pairs)):
         pair = pairs[at]
         if pair.parameter != k:
@@ -227,7 +229,7 @@ def _gather(
 
 @leaf
 def _add_tier(
-    second: SecondOrder, first: FirstOrder, tree: Tree, start: int, t: int, gathered: np.ndarray, weights: np.ndarray
+    second: SecondOrder, first: FirstOrder, tree: Tree, start: int, t: int, gathered: Cube, weights: Matrix
 ) -> None:
     """Add the terms between the parameter that starts at `first.pairs[start]` and each one of tier t, from itself on.
 
@@ -261,11 +263,11 @@ def _add_tier(
 
 
 @kernel
-def second_order(first: FirstOrder, tree: Tree, residual_groups: np.ndarray, weights: np.ndarray) -> SecondOrder:
+def second_order(first: FirstOrder, tree: Tree, residual_groups: Integers, weights: Matrix) -> SecondOrder:
     """Return the second-order terms. `weights` is [parameter, parameter]; only Kenward and Roger's are not all zero."""
     pairs, n, size = first.pairs, len(first.traces), tree.tiers[-1].width
-    traces, diagonals = np.zeros((n, n)), np.zeros((n, n, size))
-    second, start = SecondOrder(traces, diagonals, np.zeros((size, size))), 0
+    traces, diagonals = zeros((n, n)), zeros((n, n, size))
+    second, start = SecondOrder(traces, diagonals, zeros((size, size))), 0
     for k in range(n):
         while pairs[start].parameter != k:
             start += 1

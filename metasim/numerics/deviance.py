@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, Integers, Matrix, Vector, empty, zeros
 from metasim.numerics.dense import dot, factorise
 from metasim.numerics.derivatives import FirstOrder, first_order, second_order
 from metasim.numerics.elimination import Elimination, eliminate
 from metasim.numerics.jit import helper, kernel, leaf, stage
 from metasim.numerics.tree import Tree, cross_products, tier_part
-from metasim.numerics.variances import FLAT_SD, NO_GROUP, covariance_factor, has_flat_tier
+from metasim.numerics.variances import FLAT_SD, NO_GROUP, Blocks, covariance_factor, has_flat_tier
 
 KNOWN_SCALE = 0.0  # the `df` of a model whose residual variance is known to be 1
 LEAST_INFORMATION = 1e-3  # stands in for the information of a standardised variance whose column is zero
@@ -25,41 +26,41 @@ _DOUBTFUL = 1e-6  # a share of the information, a thousand times that at which `
 
 
 class Problem(NamedTuple):
-    columns: np.ndarray  # [column, row]: Z, X and y
-    products: np.ndarray  # the buffer of their cross-products
+    columns: Matrix  # [column, row]: Z, X and y
+    products: Vector  # the buffer of their cross-products
     tree: Tree
-    blocks: np.ndarray
-    residual_groups: np.ndarray  # [row], or empty. With groups, tier 0 is the rows, and column 0 is 1
+    blocks: Blocks
+    residual_groups: Integers  # [row], or empty. With groups, tier 0 is the rows, and column 0 is 1
     restricted: bool  # REML, or else ML
     df: float  # as above, or `KNOWN_SCALE`
 
 
 class Point(NamedTuple):
-    variances: np.ndarray
+    variances: Vector
     deviance: float  # infinite where it cannot be computed
     elimination: Elimination
 
 
 class Derivatives(NamedTuple):
-    gradient: np.ndarray  # of the deviance: [parameter]
-    hessian: np.ndarray  # [parameter, parameter]
+    gradient: Vector  # of the deviance: [parameter]
+    hessian: Matrix  # [parameter, parameter]
     # Twice REML's expected information, for the parameters and then the log residual variance. If that is known, its
     # row is the identity's. An ML problem has it too, unless a tier is flat.
-    information: np.ndarray
+    information: Matrix
     first: FirstOrder
 
 
 class Sums(NamedTuple):
     """What the derivatives are made of, in the notation of `derivatives`."""
 
-    traces: np.ndarray  # [parameter]
-    forms: np.ndarray  # S: [parameter, column, column]
-    second_traces: np.ndarray  # [parameter, parameter]
-    diagonals: np.ndarray  # of Q: [parameter, parameter, column]
+    traces: Vector  # [parameter]
+    forms: Cube  # S: [parameter, column, column]
+    second_traces: Matrix  # [parameter, parameter]
+    diagonals: Cube  # of Q: [parameter, parameter, column]
 
 
 @helper
-def with_rows(problem: Problem, columns: np.ndarray, products: np.ndarray) -> Problem:
+def with_rows(problem: Problem, columns: Matrix, products: Vector) -> Problem:
     """Return the same model for other columns."""
     return Problem(
         columns, products, problem.tree, problem.blocks, problem.residual_groups, problem.restricted, problem.df
@@ -67,7 +68,7 @@ def with_rows(problem: Problem, columns: np.ndarray, products: np.ndarray) -> Pr
 
 
 @stage
-def _weighted_products(problem: Problem, variances: np.ndarray) -> tuple[np.ndarray, float]:
+def _weighted_products(problem: Problem, variances: Vector) -> tuple[np.ndarray, float]:
     """Return the cross-products of the rows over their groups' residual SDs, and what those SDs add to log|V|."""
     blocks, groups = problem.blocks, problem.residual_groups
     weights = np.ones(len(blocks) + 1)  # of each group
@@ -79,7 +80,7 @@ def _weighted_products(problem: Problem, variances: np.ndarray) -> tuple[np.ndar
         log_determinant -= 2 * np.log(weights[groups[i]])
         for c in range(len(weighted)):
             weighted[c, i] *= weights[groups[i]]
-    return cross_products(weighted, problem.tree, np.empty((0, 0))), log_determinant
+    return cross_products(weighted, problem.tree, empty((0, 0))), log_determinant
 
 
 @stage
@@ -95,7 +96,7 @@ def _flat_tier_correction(elimination: Elimination, tree: Tree, restricted: bool
 
 
 @kernel
-def evaluate(problem: Problem, variances: np.ndarray) -> Point:
+def evaluate(problem: Problem, variances: Vector) -> Point:
     """Return the deviance at these variances, with the elimination that gave it."""
     tree, products, deviance = problem.tree, problem.products, 0.0
     if len(problem.residual_groups):
@@ -130,9 +131,9 @@ def _reml_df(problem: Problem) -> float:
 
 @leaf
 def fill_derivatives(
-    gradient: np.ndarray,
-    hessian: np.ndarray,
-    information: np.ndarray,
+    gradient: Vector,
+    hessian: Matrix,
+    information: Matrix,
     sums: Sums,
     r: float,
     df: float,
@@ -176,16 +177,16 @@ def differentiate(problem: Problem, elimination: Elimination, restricted: bool) 
         n_in_v -= 1  # as part of V, the flat intercepts would be projected out of the traces, as REML does
     first = first_order(elimination, tree, problem.blocks, problem.residual_groups, n_in_v)
     n = len(first.traces)
-    hessian, information = np.zeros((n, n)), np.zeros((n + 1, n + 1))
+    hessian, information = zeros((n, n)), zeros((n + 1, n + 1))
     second = second_order(first, tree, problem.residual_groups, hessian)  # whose zeros serve as the weights
     information[n, n] = 1.0 if problem.df == KNOWN_SCALE else _reml_df(problem)
-    gradient, sums = np.empty(n), Sums(first.traces, first.forms, second.traces, second.diagonals)
+    gradient, sums = empty(n), Sums(first.traces, first.forms, second.traces, second.diagonals)
     fill_derivatives(gradient, hessian, information, sums, elimination.cholesky[-1, -1], problem.df, restricted)
     return Derivatives(gradient, hessian, information, first)
 
 
 @helper
-def is_nearly_singular(information: np.ndarray, traces: np.ndarray, n_rows: int) -> bool:
+def is_nearly_singular(information: Matrix, traces: Vector, n_rows: int) -> bool:
     """Return whether the information stops being positive definite when each diagonal entry loses a small share.
 
     The share is of the entry itself or, if that is more, of the least that it would be if no fixed effect repeated the

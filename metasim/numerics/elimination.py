@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vector, empty, view, zeros
 from metasim.numerics.dense import add_multiple, solve_upper
 from metasim.numerics.elementary import log
-from metasim.numerics.jit import helper, kernel, leaf, span, stage, view
-from metasim.numerics.tree import Tree, add_upwards, one_to_one, root_part, tier_part
+from metasim.numerics.jit import helper, kernel, leaf, span, stage
+from metasim.numerics.tree import Tiers, Tree, add_upwards, one_to_one, root_part, tier_part
 
 # Pivots, as shares of their column's sum of squares.
 _ALIASED = 1e-9  # below this a column adds nothing to a rank
@@ -22,22 +23,22 @@ _LOST = 1e-15  # below this a pivot is only rounding; large variances make true 
 
 
 class Elimination(NamedTuple):
-    products: np.ndarray  # the buffer of the rows' cross-products, which is M for the innermost tier
-    reduced: np.ndarray  # the buffer of M for the other tiers, once the tiers below are gone
-    solved: np.ndarray  # the buffer of U
-    inverse: np.ndarray  # the buffer of R^-T L', in its first columns
-    cholesky: np.ndarray  # of [X y]'V^-1 [X y]
+    products: Vector  # the buffer of the rows' cross-products, which is M for the innermost tier
+    reduced: Vector  # the buffer of M for the other tiers, once the tiers below are gone
+    solved: Vector  # the buffer of U
+    inverse: Vector  # the buffer of R^-T L', in its first columns
+    cholesky: Matrix  # of [X y]'V^-1 [X y]
     log_determinant: float  # log|V|
     rank: int  # the number of pivots that are not zero, the response's apart
 
 
 @stage
 def _apply_factor(
-    products: np.ndarray, factor: np.ndarray, first: int, solved: np.ndarray, inverse: np.ndarray
+    products: np.ndarray, factor: Matrix, first: int, solved: np.ndarray, inverse: np.ndarray
 ) -> np.ndarray:
     """Fill `solved` with L'M and `inverse` with L'. Return the upper triangle of L'M0 L: [column, column, node]."""
     width, n_columns, n_nodes = products.shape
-    square = np.zeros((width, width, n_nodes))
+    square = zeros((width, width, n_nodes))
     in_use = ((n_columns - first) * n_nodes,)  # a row of M from the tier's first column on, as one vector
     for i in range(width):
         target = view(solved, (i * n_columns + first) * n_nodes, in_use)
@@ -88,17 +89,17 @@ def _sweep(square: np.ndarray, solved: np.ndarray, inverse: np.ndarray, first: i
 
 @helper
 def _solve_tier(
-    unreduced: np.ndarray,
-    products: np.ndarray,
-    factor: np.ndarray,
+    unreduced: Cube,
+    products: Cube,
+    factor: Matrix,
     first: int,
     as_fixed: bool,
-    solved: np.ndarray,
-    inverse: np.ndarray,
+    solved: Cube,
+    inverse: Cube,
 ) -> tuple[float, int]:
     """Fill a tier's `solved` and `inverse`. Return what it adds to log|V| and to the rank."""
     width, _, n_nodes = products.shape
-    square, scales = _apply_factor(products, factor, first, solved, inverse), np.empty(n_nodes)
+    square, scales = _apply_factor(products, factor, first, solved, inverse), empty(n_nodes)
     prior_precision = 0.0 if as_fixed else 1.0  # the I of I + L'M0 L
     least_share = _ALIASED if as_fixed else 0.0
     log_determinant, rank = 0.0, 0
@@ -118,10 +119,10 @@ def _solve_tier(
 
 
 @stage
-def _factorise_root(unreduced: np.ndarray, reduced: np.ndarray, least_share: float) -> tuple[np.ndarray, int]:
+def _factorise_root(unreduced: Cube, reduced: Vector, least_share: float) -> tuple[np.ndarray, int]:
     """Return the Cholesky factor of `reduced`, with a row of zeros where a pivot is too small, and the rank of X."""
     size = len(reduced)
-    cholesky, rank = np.zeros((size, size)), 0
+    cholesky, rank = zeros((size, size)), 0
     for i in range(size):
         for j in range(i, size):
             cholesky[i, j] = reduced[i, j]
@@ -140,14 +141,14 @@ def _factorise_root(unreduced: np.ndarray, reduced: np.ndarray, least_share: flo
 
 
 @kernel
-def eliminate(products: np.ndarray, tree: Tree, factor: np.ndarray, as_fixed: bool) -> Elimination:
+def eliminate(products: Vector, tree: Tree, factor: Matrix, as_fixed: bool) -> Elimination:
     """Return the elimination of the buffer `products`, where `factor` is L for all the random columns.
 
     With `as_fixed` the random effects count as fixed ones, so that `rank` is that of [X ZL].
     """
     tiers, n_columns = tree.tiers, tree.n_columns
     reduced = products[: tiers[0].start].copy()
-    solved, inverse = np.empty(len(products)), np.empty(len(products))
+    solved, inverse = empty(len(products)), empty(len(products))
     log_determinant, rank = 0.0, 0
     for t in range(tree.depth):
         tier = tiers[t]
@@ -168,7 +169,7 @@ def eliminate(products: np.ndarray, tree: Tree, factor: np.ndarray, as_fixed: bo
 
 @leaf
 def _subtract_from_children(
-    target: np.ndarray, low: int, high: int, of_child: np.ndarray, of_parent: np.ndarray, bounds: np.ndarray
+    target: Matrix, low: int, high: int, of_child: Vector, of_parent: Matrix, bounds: Integers
 ) -> None:
     """target[b, g] -= of_child[g] * of_parent[b, parent of g], for low <= b < high."""
     n_parents = of_parent.shape[1]
@@ -185,7 +186,7 @@ def _subtract_from_children(
 
 
 @stage
-def _solve_at_root(vectors: np.ndarray, first: int, cholesky: np.ndarray) -> None:
+def _solve_at_root(vectors: Matrix, first: int, cholesky: Matrix) -> None:
     """Multiply each unit's vector, from its entry `first` on, by the inverse of the transposed Cholesky factor."""
     n_columns, n_units = vectors.shape
     for a in range(n_columns - first):
@@ -201,12 +202,12 @@ def _solve_at_root(vectors: np.ndarray, first: int, cholesky: np.ndarray) -> Non
 
 @helper
 def carry(
-    vectors: np.ndarray,
-    direct: np.ndarray,
+    vectors: Matrix,
+    direct: Matrix,
     elimination: Elimination,
-    tiers: np.ndarray,
+    tiers: Tiers,
     lowest: int,
-    bounds: np.ndarray,
+    bounds: IntegerMatrix,
 ) -> None:
     """Take one extra column z for each unit through the elimination, from tier `lowest` up.
 
@@ -221,7 +222,7 @@ def carry(
         first, width = tier.first, tier.width
         solved = tier_part(elimination.solved, tier, n_columns)
         inverse = tier_part(elimination.inverse, tier, n_columns)
-        entries = np.zeros((width, n_units))  # R^-T L' times z's products with the tier's columns; at first negated
+        entries = zeros((width, n_units))  # R^-T L' times z's products with the tier's columns; at first negated
         for c in range(width):
             for i in range(width):
                 _subtract_from_children(entries[i : i + 1], 0, 1, vectors[first + c], inverse[i, c : c + 1], bounds[t])
@@ -237,10 +238,10 @@ def carry(
 
 
 @kernel
-def fixed_effects(cholesky: np.ndarray) -> np.ndarray:
+def fixed_effects(cholesky: Matrix) -> Vector:
     """Return beta, from the Cholesky factor of [X y]'V^-1 [X y]."""
     n_fixed = len(cholesky) - 1
-    beta = np.empty(n_fixed)
+    beta = empty(n_fixed)
     for a in range(n_fixed):
         beta[a] = cholesky[a, n_fixed]
     solve_upper(cholesky, beta, n_fixed)
@@ -249,13 +250,13 @@ def fixed_effects(cholesky: np.ndarray) -> np.ndarray:
 
 @leaf
 def add_random_part(
-    target: np.ndarray,
+    target: Vector,
     sign: float,
-    columns: np.ndarray,
-    effects: np.ndarray,
-    tiers: np.ndarray,
+    columns: Matrix,
+    effects: Matrix,
+    tiers: Tiers,
     lowest: int,
-    bounds: np.ndarray,
+    bounds: IntegerMatrix,
 ) -> None:
     """target += sign * Zb, over the tiers from `lowest` up.
 
@@ -271,10 +272,10 @@ def add_random_part(
 
 
 @kernel
-def random_effects(elimination: Elimination, beta: np.ndarray, tree: Tree) -> np.ndarray:
+def random_effects(elimination: Elimination, beta: Vector, tree: Tree) -> Matrix:
     """Return the BLUPs b, as [random column, node of that column's tier], by back-substitution from the root."""
     tiers, n_random, n_columns = tree.tiers, tree.n_random, tree.n_columns
-    effects = np.zeros((n_random, tiers[0].n_nodes))
+    effects = zeros((n_random, tiers[0].n_nodes))
     for t in range(tree.depth - 1, -1, -1):
         tier = tiers[t]
         n_nodes = tier.n_nodes

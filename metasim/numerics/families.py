@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Matrix, Vector, empty, zeros
 from metasim.numerics.dense import add_multiple
 from metasim.numerics.elementary import exp, log, logistic
 from metasim.numerics.jit import helper, kernel, leaf, stage
@@ -19,23 +20,23 @@ _EXTRA_EVENTS, _EXTRA_COUNT = 0.5, 0.1  # they keep a first guess finite
 
 class Outcome(NamedTuple):
     family: int
-    y: np.ndarray
-    trials: np.ndarray  # only a binomial outcome uses them
-    offset: np.ndarray
-    frequencies: np.ndarray  # of the rows, or empty
+    y: Vector
+    trials: Vector  # only a binomial outcome uses them
+    offset: Vector
+    frequencies: Vector  # of the rows, or empty
 
 
 class RowTerms(NamedTuple):
     """Each row's log-likelihood and its derivatives in eta."""
 
-    loglik: np.ndarray  # less its constant
-    score: np.ndarray
-    weight: np.ndarray  # W, which is minus the second derivative
-    weight_derivative: np.ndarray
+    loglik: Vector  # less its constant
+    score: Vector
+    weight: Vector  # W, which is minus the second derivative
+    weight_derivative: Vector
 
 
 @leaf
-def _cut(thresholds: np.ndarray, j: int) -> float:
+def _cut(thresholds: Vector, j: int) -> float:
     """Return the cut above category j."""
     if j < 0:
         return -np.inf
@@ -45,11 +46,11 @@ def _cut(thresholds: np.ndarray, j: int) -> float:
 
 
 @kernel
-def row_terms(outcome: Outcome, predictor: np.ndarray, thresholds: np.ndarray) -> RowTerms:
+def row_terms(outcome: Outcome, predictor: Vector, thresholds: Vector) -> RowTerms:
     """Return the rows' terms at `predictor` [row]."""
     y, trials, offset, frequencies = outcome.y, outcome.trials, outcome.offset, outcome.frequencies
     n = len(y)
-    loglik, score, weight, weight_derivative = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    loglik, score, weight, weight_derivative = empty(n), empty(n), empty(n), empty(n)
     if outcome.family == BINOMIAL:
         for i in range(n):
             eta, events, size = predictor[i] + offset[i], y[i], trials[i]
@@ -86,9 +87,7 @@ def row_terms(outcome: Outcome, predictor: np.ndarray, thresholds: np.ndarray) -
 
 
 @leaf
-def _fill_ordinal_rows(
-    outcome: Outcome, columns: np.ndarray, predictor: np.ndarray, thresholds: np.ndarray, rows: np.ndarray
-) -> None:
+def _fill_ordinal_rows(outcome: Outcome, columns: Matrix, predictor: Vector, thresholds: Vector, rows: Matrix) -> None:
     """A category's row holds the derivatives of its probability, over that probability's square root."""
     width, n_categories = len(columns), len(thresholds) + 2
     for i in range(len(predictor)):
@@ -116,7 +115,7 @@ def _fill_ordinal_rows(
 
 
 @stage
-def _fill_weights_and_scores(outcome: Outcome, predictor: np.ndarray, weight: np.ndarray, score: np.ndarray) -> None:
+def _fill_weights_and_scores(outcome: Outcome, predictor: Vector, weight: Vector, score: Vector) -> None:
     """These are those of `row_terms`, without the cost of the log-likelihood."""
     y, trials, offset, frequencies = outcome.y, outcome.trials, outcome.offset, outcome.frequencies
     if outcome.family == BINOMIAL:
@@ -135,7 +134,7 @@ def _fill_weights_and_scores(outcome: Outcome, predictor: np.ndarray, weight: np
 
 
 @kernel
-def working_rows(outcome: Outcome, columns: np.ndarray, predictor: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+def working_rows(outcome: Outcome, columns: Matrix, predictor: Vector, thresholds: Vector) -> Matrix:
     """Return the linear model at `predictor`, weighted to unit variance, as [column, row].
 
     It has the `columns`, then one for each threshold, and then the working response. An ordinal row becomes one row for
@@ -143,10 +142,10 @@ def working_rows(outcome: Outcome, columns: np.ndarray, predictor: np.ndarray, t
     """
     width, n = columns.shape
     if outcome.family == ORDINAL:
-        rows = np.empty((width + len(thresholds) + 1, n * (len(thresholds) + 2)))
+        rows = empty((width + len(thresholds) + 1, n * (len(thresholds) + 2)))
         _fill_ordinal_rows(outcome, columns, predictor, thresholds, rows)
         return rows
-    rows, scale = np.empty((width + 1, n)), np.empty(n)
+    rows, scale = empty((width + 1, n)), empty(n)
     response = rows[width]
     _fill_weights_and_scores(outcome, predictor, scale, response)
     for i in range(n):
@@ -159,18 +158,18 @@ def working_rows(outcome: Outcome, columns: np.ndarray, predictor: np.ndarray, t
 
 
 @helper
-def linear_predictor(x: np.ndarray, beta: np.ndarray) -> np.ndarray:
+def linear_predictor(x: Matrix, beta: Vector) -> Vector:
     """Return X beta, for `x` [column, row]. Any further entries of `beta` are ignored."""
-    predictor = np.zeros(x.shape[1])
+    predictor = zeros(x.shape[1])
     for a in range(len(x)):
         add_multiple(predictor, beta[a], x[a])
     return predictor
 
 
 @kernel
-def first_guess(outcome: Outcome) -> np.ndarray:
+def first_guess(outcome: Outcome) -> Vector:
     """Return a predictor close to each binomial or Poisson outcome."""
-    y, trials, predictor = outcome.y, outcome.trials, np.empty(len(outcome.y))
+    y, trials, predictor = outcome.y, outcome.trials, empty(len(outcome.y))
     if outcome.family == BINOMIAL:
         for i in range(len(y)):
             predictor[i] = log((y[i] + _EXTRA_EVENTS) / (trials[i] - y[i] + _EXTRA_EVENTS)) - outcome.offset[i]

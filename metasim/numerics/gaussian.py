@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, Integers, Matrix, Vector, empty, zeros
 from metasim.numerics.conditioning import Basis, condition, reported, standardise
 from metasim.numerics.deviance import Problem
 from metasim.numerics.elimination import fixed_effects
@@ -11,42 +12,43 @@ from metasim.numerics.jit import kernel
 from metasim.numerics.linear_mixed import Minimum, deepest
 from metasim.numerics.status import CONVERGED, EXACT_FIT
 from metasim.numerics.tree import build_tree, cross_products
+from metasim.numerics.variances import Blocks
 
 
 class RandomStructure(NamedTuple):
-    widths: np.ndarray  # [tier]: its number of columns
-    blocks: np.ndarray
-    residual_groups: np.ndarray  # [row], or empty
+    widths: Integers  # [tier]: its number of columns
+    blocks: Blocks
+    residual_groups: Integers  # [row], or empty
     restricted: bool
 
 
 class MixedFit(NamedTuple):
     problem: Problem
     minimum: Minimum
-    bases: np.ndarray  # as `standardise` returns them
+    bases: Cube  # as `standardise` returns them
 
 
 class GaussianFit(NamedTuple):
     status: int
     basis: Basis
-    parameters: np.ndarray  # the coefficients in that basis
-    cholesky: np.ndarray  # of [X y]'V^-1 [X y]
+    parameters: Vector  # the coefficients in that basis
+    cholesky: Matrix  # of [X y]'V^-1 [X y]
     scale: float  # the residual variance
     mixed: MixedFit | None  # None for least squares
 
 
 class StudyCoefficients(NamedTuple):
-    statuses: np.ndarray  # [study]
-    estimates: np.ndarray  # [study, coefficient]
-    covariances: np.ndarray  # [study, coefficient, coefficient]
+    statuses: Integers  # [study]
+    estimates: Matrix  # [study, coefficient]
+    covariances: Cube  # [study, coefficient, coefficient]
     present: np.ndarray  # [study, coefficient]: which have an estimate
     entangled: np.ndarray  # [study, coefficient]: which are in an alias
 
 
 @kernel
 def fit_gaussian(
-    columns: np.ndarray,
-    heads: np.ndarray,
+    columns: Matrix,
+    heads: Integers,
     n_random: int,
     n_observations: int,
     n_strata: int,
@@ -71,7 +73,7 @@ def fit_gaussian(
         problem = Problem(kept, products, tree, random.blocks, random.residual_groups, random.restricted, df)
         minimum = deepest(problem)
         status, cholesky, mixed = minimum.status, minimum.point.elimination.cholesky, MixedFit(problem, minimum, bases)
-    parameters, scale = np.empty(0), np.nan
+    parameters, scale = empty(0), np.nan
     if status == CONVERGED:
         parameters, scale = fixed_effects(cholesky), cholesky[rank, rank] * cholesky[rank, rank] / df
     return GaussianFit(status, basis, parameters, cholesky, scale, mixed)
@@ -79,11 +81,11 @@ def fit_gaussian(
 
 @kernel
 def fit_gaussian_by_study(
-    columns: np.ndarray,
-    heads: np.ndarray,
-    bounds: np.ndarray,
+    columns: Matrix,
+    heads: Integers,
+    bounds: Integers,
     n_random: int,
-    n_observations: np.ndarray,
+    n_observations: Integers,
     random: RandomStructure | None,
 ) -> StudyCoefficients:
     """Return the coefficients of `fit_gaussian` in each study, whose rows start at `bounds`.
@@ -91,12 +93,12 @@ def fit_gaussian_by_study(
     The loop is compiled because a call from Python would cost more than such a small fit.
     """
     n_studies, n_fixed = len(bounds) - 1, len(columns) - n_random - 1
-    statuses = np.zeros(n_studies, np.int64)
-    estimates, covariances = np.zeros((n_studies, n_fixed)), np.zeros((n_studies, n_fixed, n_fixed))
-    present, entangled = np.zeros((n_studies, n_fixed), np.bool_), np.zeros((n_studies, n_fixed), np.bool_)
+    statuses = zeros(n_studies, np.int64)
+    estimates, covariances = zeros((n_studies, n_fixed)), zeros((n_studies, n_fixed, n_fixed))
+    present, entangled = zeros((n_studies, n_fixed), np.bool_), zeros((n_studies, n_fixed), np.bool_)
     for s in range(n_studies):
         low, high = bounds[s], bounds[s + 1]
-        study_columns = np.empty((len(columns), high - low))
+        study_columns = empty((len(columns), high - low))
         for c in range(len(columns)):
             source = columns[c, low:high]
             for i in range(len(source)):

@@ -5,20 +5,21 @@ They change nothing for other code in the process that uses numba. `kernel_cache
 
 import gc
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any, TypeVar, cast
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import binding
-from numba.core import cgutils, event, types
+from numba.core import types
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.types.containers import UniTuple
 from numba.core.types.misc import unliteral
-from numba.extending import intrinsic
 
 from metasim.errors import MachineFault
+from metasim.numerics.arrays import full, small_matrix, small_vector, view, zeros
 from metasim.numerics.kernel_cache import KernelCache
+from metasim.numerics.linking import Compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,6 +33,7 @@ class _Compiler:
 
     is_set_for_kernels = False
     is_checked = False
+    n_turns = 0  # in which it has compiled or loaded a function
 
 
 @contextmanager
@@ -55,21 +57,37 @@ def _set_for_kernels() -> Iterator[None]:
         _Compiler.is_set_for_kernels = False
 
 
-class _Announcer(event.Listener):
-    def __init__(self, callback: Callable[[], None]) -> None:
-        self.callback = callback
+class Watcher(Protocol):
+    def begins(self, function: Any, signature: tuple[object, ...]) -> None:
+        """A function has to be compiled."""
 
-    def on_start(self, _: event.Event) -> None:
-        self.callback()
-
-    def on_end(self, _: event.Event) -> None:
-        pass
+    def has(self, function: Any) -> None:
+        """A function is compiled or loaded."""
 
 
-def announcing(callback: Callable[[], None]) -> AbstractContextManager[object]:
-    """Within this, `callback` is called whenever a kernel has to be compiled, so that a command can say why it
-    waits."""
-    return event.install_listener("numba:compile", _Announcer(callback))
+_WATCHER: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+def compiler_turns() -> int:
+    """Return a count that grows whenever this process compiles or loads a function."""
+    return _Compiler.n_turns
+
+
+def is_watched() -> bool:
+    return _WATCHER.get() is not None
+
+
+@contextmanager
+def watched_by(watcher: Watcher | None) -> Iterator[None]:
+    token = _WATCHER.set(watcher)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
+
+
+def has_absent_argument(signature: tuple[object, ...]) -> bool:
+    return types.none in signature
 
 
 def _check_compiler() -> None:
@@ -80,8 +98,9 @@ def _check_compiler() -> None:
     _Compiler.is_checked = True  # as the probe is a kernel too
     is_sound = False
     try:
-        answers = np.zeros(len(_PROBE_ANSWERS))
-        _probe(np.arange(8.0), np.nan, answers)
+        answers = zeros(len(_PROBE_ANSWERS))
+        with watched_by(None):
+            _probe(np.arange(8.0), np.nan, answers)
         is_sound = answers.tolist() == _PROBE_ANSWERS
     finally:
         _Compiler.is_checked = is_sound
@@ -92,19 +111,26 @@ def _check_compiler() -> None:
 def _compiled(function: Function, **options: object) -> Function:
     """Compile on first use. Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning."""
     common = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
-    compiled = numba.njit(**common | options)(function)
+    compiled = numba.njit(pipeline_class=Compiler, **common | options)(function)
     if compiled is function:  # NUMBA_DISABLE_JIT is set
         return function
     load_or_compile, template = compiled.compile, compiled.get_call_template
     kept = compiled._cache = KernelCache(function, options)
 
-    def in_turn(signature: object) -> object:
-        with global_compiler_lock:
-            if signature in compiled.overloads or kept.has(signature):
-                return load_or_compile(signature)
-            _check_compiler()
-            with kept.turn_to_compile(), _set_for_kernels():
-                return load_or_compile(signature)
+    def in_turn(signature: tuple[object, ...]) -> object:
+        watcher = _WATCHER.get()
+        with global_compiler_lock, ExitStack() as stack:
+            if signature not in compiled.overloads and not kept.has(signature):
+                _check_compiler()
+                if watcher:
+                    watcher.begins(compiled, signature)
+                stack.enter_context(kept.turn_to_compile())
+                stack.enter_context(_set_for_kernels())
+            _Compiler.n_turns += 1
+            entry_point = load_or_compile(signature)
+        if watcher:
+            watcher.has(compiled)
+        return entry_point
 
     def for_any_constant(positional: Sequence[types.Type], named: dict[str, types.Type]) -> object:
         """Otherwise numba compiles a kernel anew for every constant that another kernel passes to it."""
@@ -165,63 +191,7 @@ def span(low: int, high: int) -> range:
     return range(np.uint64(low), np.uint64(high))
 
 
-def record_type(fields: Sequence[str]) -> np.dtype:
-    """Return the type of an array of records of whole numbers. Compiled code reads a field as `records[i].field`, and
-    Python as `records["field"][i]`."""
-    return np.dtype([(field, np.int64) for field in fields], align=True)
-
-
-def _array_at(context: Any, builder: Any, kind: types.Array, data: Any, lengths: Sequence[Any]) -> Any:
-    """Return the code for a contiguous array of floats over `data`, which it does not own."""
-    item_size = context.get_constant(types.intp, np.dtype(float).itemsize)
-    strides = [item_size]
-    for length in reversed(lengths[1:]):
-        strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
-    context.populate_array(array, data=data, shape=lengths, strides=strides, itemsize=item_size, meminfo=None)
-    return array._getvalue()
-
-
-@intrinsic
-def view(_: object, buffer: types.Array, start: types.Integer, shape: UniTuple) -> tuple[object, object]:
-    """For compiled code: `buffer` from `start`, in that shape. Unlike `reshape` it checks nothing, and it holds no
-    reference: `buffer` must be an argument of a function that is no stage, or be used again after the view's last
-    use."""
-    kind = types.Array(types.float64, len(shape), "C")
-
-    def generate(context: Any, builder: Any, signature: object, arguments: Sequence[Any]) -> Any:
-        whole, offset, lengths = arguments
-        data = builder.gep(context.make_array(buffer)(context, builder, whole).data, [offset])
-        return _array_at(context, builder, kind, data, cgutils.unpack_tuple(builder, lengths))
-
-    return kind(buffer, start, shape), generate
-
-
-def _on_stack(items: UniTuple, n_axes: int) -> tuple[object, object]:
-    """Return the signature and the code of an array whose every axis is as long as a tuple."""
-    kind, length = types.Array(types.float64, n_axes, "C"), len(items)
-
-    def generate(context: Any, builder: Any, signature: object, arguments: object) -> Any:
-        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), size=length**n_axes)
-        return _array_at(context, builder, kind, data, [context.get_constant(types.intp, length)] * n_axes)
-
-    return kind(items), generate
-
-
-@intrinsic
-def small_vector(_: object, items: UniTuple) -> tuple[object, object]:
-    """For compiled code: a vector with an entry for each item of a tuple. It lies on the stack, where the compiler can
-    keep it in registers, so only a stage may return it."""
-    return _on_stack(items, 1)
-
-
-@intrinsic
-def small_matrix(_: object, items: UniTuple) -> tuple[object, object]:
-    """The same for a square matrix."""
-    return _on_stack(items, 2)
-
-
-_PROBE_ANSWERS = [7.0, 5.0, 3.0, 1.0, 1.0]
+_PROBE_ANSWERS = [7.0, 5.0, 3.0, 1.0, 1.0, 4.0]
 
 
 @kernel
@@ -237,3 +207,4 @@ def _probe(counting: np.ndarray, missing: float, answers: np.ndarray) -> None:
     answers[2] = matrix[0, 1]
     answers[3] = np.isnan(missing - missing)
     answers[4] = np.isinf(counting[1] / counting[0])
+    answers[5] = full((2, 3), 4.0)[1, 2] + zeros(3, np.int64)[2]

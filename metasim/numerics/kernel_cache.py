@@ -16,7 +16,7 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -32,7 +32,8 @@ from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from platformdirs import user_cache_path
 
-from metasim.file_locks import locked
+from metasim.file_locks import Lock, locked
+from metasim.numerics import linking
 
 _FORMAT = 1  # of the files
 _CHECKSUM_BYTES = 32
@@ -40,6 +41,7 @@ _LOCK, _KERNEL, _DRAFT = ".lock", ".kernel", ".draft"
 _LOCK_SECONDS = 300  # longer than any kernel takes to compile
 _SPARE = "METASIM_SPARE_CACHE"  # tells the workers of the temporary folder that stands in for one that is not writable
 _IMPORT = re.compile(rb"^from metasim\.numerics\.(\w+) import", re.MULTILINE)
+_TEXT_OR_COMMENT = re.compile(rb'''"""[\s\S]*?"""|(?P<text>"(?:\\.|[^"\n])*"|'(?:\\.|[^'\n])*')|#.*''')
 
 _DAY = 86_400  # seconds
 _KEPT_UNUSED = 30 * _DAY
@@ -52,10 +54,16 @@ def _hashed(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
+def _without_comments(source: bytes) -> bytes:
+    """Return Python code without its comments, docstrings and blank lines, none of which reach the machine code."""
+    lines = _TEXT_OR_COMMENT.sub(lambda match: match["text"] or b"", source).splitlines()
+    return b"\n".join(filter(None, map(bytes.rstrip, lines)))
+
+
 @cache
 def _digest_of(module: Path) -> str:
     """Return a hash of a module, and of those of this package that it imports, directly or not."""
-    source = module.read_bytes()
+    source = _without_comments(module.read_bytes())
     imported = {Path(__file__).with_name(f"{name.decode()}.py") for name in _IMPORT.findall(source)}
     return _hashed(source, [_digest_of(path) for path in sorted(imported - {Path(__file__)})])
 
@@ -141,12 +149,11 @@ def remove_unused(cache_folder: Path) -> None:
 class KernelCache(NullCache):
     """One function's compiled forms. numba calls `load_overload` and `save_overload`."""
 
-    _is_a_turn_taken = False  # by this process, whose threads numba lets compile one at a time
-
-    def __init__(self, function: Callable[..., object], options: object) -> None:
+    def __init__(self, function: Callable[..., object], options: Mapping[str, object]) -> None:
         self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        self._definition = _digest_of(Path(function.__code__.co_filename)), function.__code__.co_firstlineno, options
+        self._definition = _digest_of(Path(function.__code__.co_filename)), function.__qualname__, options
         self._is_closure = function.__closure__ is not None  # whose source does not say what it computes
+        self._is_inlined = "forceinline" in options
 
     def _paths(self, signature: object) -> list[Path]:
         if self._is_closure:
@@ -157,36 +164,48 @@ class KernelCache(NullCache):
         return any(map(_read, self._paths(signature)))
 
     @contextmanager
-    def turn_to_compile(self) -> Iterator[None]:
-        """Wait while another process compiles this kernel for the same kind of processor."""
+    def turn_to_compile(self, patience: float = _LOCK_SECONDS) -> Iterator[Lock]:
+        """Wait while another process compiles this function for the same kind of processor.
+
+        A process waits only for a callee of those whose turn it has, so no two can wait for each other.
+        """
         folders = _folders()
-        if KernelCache._is_a_turn_taken or not folders:
-            yield
+        if not folders:
+            yield Lock.UNAVAILABLE
             return
         remove_unused(folders[0].parent)
         with suppress(OSError):
             folders[-1].mkdir(parents=True, exist_ok=True)
-        lock = folders[-1] / f"{self._name}{_LOCK}"
-        with locked(lock, _LOCK_SECONDS):  # without the lock, work is repeated and no harm is done
-            try:
-                KernelCache._is_a_turn_taken = True
-                yield
-            finally:
-                KernelCache._is_a_turn_taken = False
+        with locked(folders[-1] / f"{self._name}{_LOCK}", patience) as lock:  # without it, work is only repeated
+            yield lock
+
+    def is_taken_care_of(self, signature: object) -> bool:
+        """Return whether it is compiled, or another process is at it."""
+        with self.turn_to_compile(patience=0) as lock:
+            return lock is Lock.BUSY or self.has(signature)
 
     def load_overload(self, signature: object, context: Any) -> CompileResult | None:
         context.refresh()
         for path in self._paths(signature):
             if payload := _read(path):
-                stored_signature, parts = loads(payload)
+                stored_signature, parts, called, machine_code = loads(payload)
                 if stored_signature == signature:  # two types can have one name
-                    return CompileResult._rebuild(context, *parts)
+                    linking.load(called, context.codegen())
+                    result = CompileResult._rebuild(context, *parts)
+                    linking.offer(result.library, called, machine_code)
+                    return result
         return None
 
     def save_overload(self, signature: object, result: CompileResult) -> None:
-        if self._is_closure or result.library.has_dynamic_globals:  # addresses mean nothing to another process
+        library, parts = result.library, result._reduce()
+        called, machine_code = linking.pieces_called_by(library), None
+        can_be_kept = not (self._is_closure or library.has_dynamic_globals)  # addresses mean nothing to another process
+        if can_be_kept and not self._is_inlined and linking.is_large(library, result.fndesc.llvm_func_name):
+            machine_code = library._get_compiled_object()
+        linking.offer(library, called, machine_code)
+        if not can_be_kept:
             return
-        payload = dumps((signature, result._reduce()))
+        payload = dumps((signature, parts, called, machine_code))
         if not any(_write(path, payload) for path in self._paths(signature)) and _SPARE not in os.environ:
             with suppress(OSError):
                 _add_spare_folder()

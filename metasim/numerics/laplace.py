@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import empty, zeros
 from metasim.numerics.dense import dot
 from metasim.numerics.derivatives import first_order
 from metasim.numerics.elimination import Elimination, add_random_part, carry, eliminate, random_effects
@@ -36,7 +37,7 @@ class Penalised(NamedTuple):
 def _weighted_rows(z: np.ndarray, weight: np.ndarray, response: np.ndarray) -> np.ndarray:
     """Return sqrt(W) Z, and then `response` / sqrt(W) as one more column."""
     width, n = z.shape
-    rows = np.empty((width + 1, n))
+    rows = empty((width + 1, n))
     scale = rows[width]
     for i in range(n):
         scale[i] = np.sqrt(weight[i] + TINY_WEIGHT)
@@ -53,7 +54,7 @@ def smooth(z: np.ndarray, weight: np.ndarray, response: np.ndarray, factor: np.n
     """Return b = (G^-1 + Z'WZ)^-1 Z' response, where G = LL' and `factor` is L."""
     unused_gram = np.ones((1, 1))  # the response's sum of squares has no part in b
     elimination = eliminate(cross_products(_weighted_rows(z, weight, response), tree, unused_gram), tree, factor, False)
-    effects, fitted = random_effects(elimination, np.empty(0), tree), np.zeros(z.shape[1])
+    effects, fitted = random_effects(elimination, empty(0), tree), zeros(z.shape[1])
     add_random_part(fitted, 1.0, z, effects, tree.tiers, 0, tree.bounds[ROWS])
     return Smoothed(fitted, effects, elimination)
 
@@ -63,7 +64,7 @@ def penalised(
     outcome: Outcome, fixed_part: np.ndarray, thresholds: np.ndarray, random_part: np.ndarray, dual: np.ndarray
 ) -> Penalised:
     """Return the penalised deviance, where the predictor is X beta + Zb: `fixed_part` + `random_part`."""
-    predictor = np.empty(len(fixed_part))
+    predictor = empty(len(fixed_part))
     for i in range(len(predictor)):
         predictor[i] = fixed_part[i] + random_part[i]
     terms, deviance = row_terms(outcome, predictor, thresholds), dot(dual, random_part)
@@ -77,11 +78,11 @@ def penalised(
 def row_leverages(z: np.ndarray, elimination: Elimination, tree: Tree) -> np.ndarray:
     """Return the conditional variance of each row's Zb."""
     width, n = z.shape
-    vectors, leverages = np.zeros((width + 1, n)), np.zeros(n)
+    vectors, leverages = zeros((width + 1, n)), zeros(n)
     for c in range(width):
         for i in range(n):
             vectors[c, i] = z[c, i]
-    carry(vectors, np.empty((width + 1, n)), elimination, tree.tiers, 0, tree.bounds[ROWS])
+    carry(vectors, empty((width + 1, n)), elimination, tree.tiers, 0, tree.bounds[ROWS])
     for c in range(width):
         for i in range(n):
             leverages[i] += vectors[c, i] * vectors[c, i]
@@ -96,7 +97,7 @@ def variance_gradient(
 
     `through_mode` [row] is the log-determinant's derivative in the fixed part of the predictor, which the mode follows.
     """
-    first = first_order(elimination, tree, blocks, np.empty(0, np.int64), tree.n_random)
+    first = first_order(elimination, tree, blocks, empty(0, np.int64), tree.n_random)
     gradient, pairs = first.traces, first.pairs
     for at in range(len(pairs)):
         pair = pairs[at]

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, Matrix, Vector
 from metasim.numerics.chart import Chart, NewtonStep, chart_at, newton_step, variances_at
 from metasim.numerics.deviance import Derivatives, Point, Problem, differentiate, evaluate, is_nearly_singular
 from metasim.numerics.jit import helper, kernel_or_stage, leaf, stage
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, RUNAWAY_VARIANCE
 from metasim.numerics.tree import ROWS, Tree
-from metasim.numerics.variances import NO_GROUP, has_flat_tier, identity, place
+from metasim.numerics.variances import NO_GROUP, Blocks, has_flat_tier, identity, place
 
 # When to stop. A gain is the fall in the deviance that a step promises.
 FINAL_GAIN = 1e-7  # of a full Newton step; the next would gain about its square
@@ -60,13 +61,13 @@ def _is_clearly_identified(problem: Problem, point: Point, derivatives: Derivati
 
 @helper
 def _raised_variances(
-    variances: np.ndarray,
-    blocks: np.ndarray,
-    gradient: np.ndarray,
-    traces: np.ndarray,
-    forms: np.ndarray,
+    variances: Vector,
+    blocks: Blocks,
+    gradient: Vector,
+    traces: Vector,
+    forms: Cube,
     restricted: bool,
-) -> np.ndarray:
+) -> Vector:
     """Return the variances, each raised by the ratio of its quadratic form to that form's expectation (Wood and Fasiolo
     2017, Biometrics 73:1071). Return nothing if none is so far too small that Newton would take several steps."""
     raised, is_worthwhile = variances.copy(), False
@@ -88,7 +89,7 @@ def _raised_variances(
 
 
 @leaf
-def _largest_ratio(eigenvalues: np.ndarray, blocks: np.ndarray) -> float:
+def _largest_ratio(eigenvalues: Matrix, blocks: Blocks) -> float:
     """Return the largest ratio of a variance to the residual one. Between residual variances, either way counts."""
     largest = 0.0
     for b in range(len(blocks)):
@@ -123,7 +124,7 @@ def _status_when_stalled(gain: float, noise: float, largest_ratio: float) -> int
 
 
 @leaf
-def is_last_step(step: NewtonStep, length: float, lowest: np.ndarray, final_gain: float) -> bool:
+def is_last_step(step: NewtonStep, length: float, lowest: Vector, final_gain: float) -> bool:
     """Return whether the search may end after this step. `lowest` is the chart's."""
     for k in range(len(lowest)):
         if step.change[k] == lowest[k] < 0:  # it has just met the boundary, from where another way may lead down
@@ -133,7 +134,7 @@ def is_last_step(step: NewtonStep, length: float, lowest: np.ndarray, final_gain
 
 
 @helper
-def descend(problem: Problem, start: np.ndarray, final_gain: float, screen: bool) -> Minimum:
+def descend(problem: Problem, start: Vector, final_gain: float, screen: bool) -> Minimum:
     """Return the minimum nearest to the variances `start`. The last step is a full one that gains under `final_gain`.
 
     `screen` asks for `is_identified`, which the first step's derivatives give at next to no cost.
@@ -214,7 +215,7 @@ def _from_each_variance_alone(problem: Problem, unit: np.ndarray, best: Point) -
 
 
 @stage
-def _probe(problem: Problem, variances: np.ndarray, deviance: float) -> np.ndarray:
+def _probe(problem: Problem, variances: Vector, deviance: float) -> np.ndarray:
     """Set each block in turn to zero, and make it much larger. Return the best of these variances if it beats
     `deviance`, or else nothing.
 

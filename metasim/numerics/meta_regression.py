@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Matrix, Vector, empty, zeros
 from metasim.numerics.conditioning import condition
 from metasim.numerics.dense import dot, factorise, solve_transposed, solve_upper
 from metasim.numerics.jit import helper, leaf, stage
@@ -35,13 +36,13 @@ class Sums(NamedTuple):
 class Tabulated(NamedTuple):
     """The complete studies, with an orthonormal X, and with y less its least-squares fit."""
 
-    table: np.ndarray
-    basis: np.ndarray  # [column of the table's X, given column]; NaN for an aliased given column
-    least_squares: np.ndarray  # [column of the table's X]: the coefficients that were taken out of y
+    table: Matrix
+    basis: Matrix  # [column of the table's X, given column]; NaN for an aliased given column
+    least_squares: Vector  # [column of the table's X]: the coefficients that were taken out of y
 
 
 @stage
-def _fit_one_column(table: np.ndarray, tau2: float, work: np.ndarray) -> Sums:
+def _fit_one_column(table: Matrix, tau2: float, work: Matrix) -> Sums:
     """`weighted_fit` for p = 1, which is nearly every fit."""
     trace_w = xwx = xwy = xwwx = 0.0
     for i in range(table.shape[1]):
@@ -63,7 +64,7 @@ def _fit_one_column(table: np.ndarray, tau2: float, work: np.ndarray) -> Sums:
 
 
 @leaf
-def weighted_fit(table: np.ndarray, tau2: float, work: np.ndarray) -> Sums:
+def weighted_fit(table: Matrix, tau2: float, work: Matrix) -> Sums:
     """Return the sums at `tau2`. Leave X'WX's Cholesky factor and beta in `work`, starting with NaN if it has none."""
     p, k = len(table) - X, table.shape[1]
     if p == 1:
@@ -100,7 +101,7 @@ def weighted_fit(table: np.ndarray, tau2: float, work: np.ndarray) -> Sums:
 
 
 @leaf
-def deviance(table: np.ndarray, tau2: float, restricted: bool, work: np.ndarray) -> float:
+def deviance(table: Matrix, tau2: float, restricted: bool, work: Matrix) -> float:
     """Return -2 log-likelihood less its constant: Q + log|V|, and log|X'WX| too if it is restricted."""
     total, product = weighted_fit(table, tau2, work).q, 1.0
     for i in range(table.shape[1]):
@@ -115,7 +116,7 @@ def deviance(table: np.ndarray, tau2: float, restricted: bool, work: np.ndarray)
 
 
 @leaf
-def _score(table: np.ndarray, tau2: float, restricted: bool, work: np.ndarray) -> float:
+def _score(table: Matrix, tau2: float, restricted: bool, work: Matrix) -> float:
     """Return the likelihood's derivative in tau2, scaled so that it is linear in tau2 when the variances are equal."""
     sums = weighted_fit(table, tau2, work)
     return 1 - (sums.trace_p if restricted else sums.trace_w) / sums.q_descent
@@ -123,9 +124,9 @@ def _score(table: np.ndarray, tau2: float, restricted: bool, work: np.ndarray) -
 
 @stage
 def _zero_of_score(
-    table: np.ndarray,
+    table: Matrix,
     restricted: bool,
-    work: np.ndarray,
+    work: Matrix,
     bracket: tuple[float, float],
     scores: tuple[float, float],
     least_variance: float,
@@ -147,7 +148,7 @@ def _zero_of_score(
 
 
 @leaf
-def likeliest_tau2(table: np.ndarray, restricted: bool, work: np.ndarray) -> float:
+def likeliest_tau2(table: Matrix, restricted: bool, work: Matrix) -> float:
     """Return the ML or REML estimate of tau2.
 
     Unequal variances can give several maxima. So the score is scanned over log(v_min + tau2), and every fall through
@@ -177,7 +178,7 @@ def likeliest_tau2(table: np.ndarray, restricted: bool, work: np.ndarray) -> flo
 
 
 @leaf
-def tau2_where_q_is(table: np.ndarray, target: float, work: np.ndarray) -> float:
+def tau2_where_q_is(table: Matrix, target: float, work: Matrix) -> float:
     """Return the tau2 at which Q equals `target`, or 0. As 1/Q is concave and nearly linear, Newton's steps in it rise
     to the answer."""
     tau2 = 0.0
@@ -190,9 +191,9 @@ def tau2_where_q_is(table: np.ndarray, target: float, work: np.ndarray) -> float
 
 
 @stage
-def _complete_studies(y: np.ndarray, v: np.ndarray, x: np.ndarray, low: int, high: int) -> np.ndarray:
+def _complete_studies(y: Vector, v: Vector, x: Matrix, low: int, high: int) -> np.ndarray:
     """Return the table of the studies from `low` to `high` that have no missing value."""
-    complete, k = np.empty(high - low, np.int64), 0
+    complete, k = empty(high - low, np.int64), 0
     for i in range(low, high):
         total = y[i] + v[i]
         for a in range(len(x)):
@@ -200,7 +201,7 @@ def _complete_studies(y: np.ndarray, v: np.ndarray, x: np.ndarray, low: int, hig
         if not np.isnan(total):
             complete[k] = i
             k += 1
-    table = np.empty((X + len(x), k))
+    table = empty((X + len(x), k))
     for i in range(k):
         table[V, i], table[Y, i] = v[complete[i]], y[complete[i]]
         for a in range(len(x)):
@@ -209,7 +210,7 @@ def _complete_studies(y: np.ndarray, v: np.ndarray, x: np.ndarray, low: int, hig
 
 
 @leaf
-def _take_out(table: np.ndarray, basis: np.ndarray, least_squares: np.ndarray, a: int, length: float) -> None:
+def _take_out(table: Matrix, basis: Matrix, least_squares: Vector, a: int, length: float) -> None:
     """Scale column a of X, which has this length, to a length of 1, and take its part out of y."""
     for j in range(len(basis)):
         basis[a, j] /= length
@@ -221,11 +222,11 @@ def _take_out(table: np.ndarray, basis: np.ndarray, least_squares: np.ndarray, a
 
 
 @helper
-def tabulate(y: np.ndarray, v: np.ndarray, x: np.ndarray, low: int, high: int) -> Tabulated:
+def tabulate(y: Vector, v: Vector, x: Matrix, low: int, high: int) -> Tabulated:
     """Return the data set of the studies from `low` to `high`. `y` and `v` are [study], and `x` is [column, study]."""
     table = _complete_studies(y, v, x, low, high)
     n_given, k = len(x), table.shape[1]
-    basis, least_squares = np.zeros((n_given, n_given)), np.zeros(n_given)
+    basis, least_squares = zeros((n_given, n_given)), zeros(n_given)
     if n_given == 1 and dot(table[X], table[X]) > 0:  # as in nearly every fit, no column can be aliased
         basis[0, 0] = 1.0
         _take_out(table, basis, least_squares, 0, np.sqrt(dot(table[X], table[X])))
@@ -249,7 +250,7 @@ def tabulate(y: np.ndarray, v: np.ndarray, x: np.ndarray, low: int, high: int) -
 
 
 @leaf
-def has_valid_variances(table: np.ndarray) -> bool:
+def has_valid_variances(table: Matrix) -> bool:
     """Return whether every study's variance is positive and finite."""
     are_valid = True
     for i in range(table.shape[1]):

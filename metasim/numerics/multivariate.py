@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, Integers, Matrix, Vector, empty, full, zeros
 from metasim.numerics.dense import factorise, solve_transposed, solve_upper
 from metasim.numerics.jit import helper, kernel, stage
 from metasim.numerics.meta_regression import (
@@ -35,11 +36,11 @@ _NO_VARIANCE = 1e-8  # the search only approaches zero
 class JointFits(NamedTuple):
     """Each field has a last axis over the data sets."""
 
-    status: np.ndarray
-    beta: np.ndarray  # the first outcome's coefficients, then the second's
-    covariance: np.ndarray
-    between: np.ndarray  # the between-study covariance matrix. Riley's model has its correlations off the diagonal
-    loglik: np.ndarray
+    status: Integers
+    beta: Matrix  # the first outcome's coefficients, then the second's
+    covariance: Cube
+    between: Cube  # the between-study covariance matrix. Riley's model has its correlations off the diagonal
+    loglik: Vector
 
 
 class _Alone(NamedTuple):
@@ -61,9 +62,7 @@ class _Scaling(NamedTuple):
 
 
 @helper
-def _fit_alone(
-    y: np.ndarray, v: np.ndarray, x: np.ndarray, low: int, high: int, restricted: bool, work: np.ndarray
-) -> _Alone:
+def _fit_alone(y: Vector, v: Vector, x: Matrix, low: int, high: int, restricted: bool, work: Matrix) -> _Alone:
     """Return one outcome's fit, and leave `work` as `weighted_fit` does."""
     data = tabulate(y, v, x, low, high)
     table, status, tau2, total_weight = data.table, CONVERGED, np.nan, np.nan
@@ -81,19 +80,19 @@ def _fit_alone(
 def _empty_fits(n_outcomes: int, n_columns: int, n_sets: int) -> JointFits:
     size = n_outcomes * n_columns
     return JointFits(
-        status=np.zeros(n_sets, np.int64),
-        beta=np.full((size, n_sets), np.nan),
-        covariance=np.zeros((size, size, n_sets)),
-        between=np.full((n_outcomes, n_outcomes, n_sets), np.nan),
-        loglik=np.full(n_sets, np.nan),
+        status=zeros(n_sets, np.int64),
+        beta=full((size, n_sets), np.nan),
+        covariance=zeros((size, size, n_sets)),
+        between=full((n_outcomes, n_outcomes, n_sets), np.nan),
+        loglik=full(n_sets, np.nan),
     )
 
 
 @stage
-def _influences(table: np.ndarray, tau2: float, beta: np.ndarray) -> tuple[np.ndarray, bool]:
+def _influences(table: np.ndarray, tau2: float, beta: Matrix) -> tuple[np.ndarray, bool]:
     """Return each study's influence on beta and tau2, as [study, parameter], and whether that could be computed."""
     p, n_studies = len(table) - X, table.shape[1]
-    scores, information = np.empty((n_studies, p + 1)), np.zeros((p + 1, p + 1))
+    scores, information = empty((n_studies, p + 1)), zeros((p + 1, p + 1))
     for i in range(n_studies):
         weight, residual = 1 / (table[V, i] + tau2), table[Y, i]
         for a in range(p):
@@ -112,7 +111,7 @@ def _influences(table: np.ndarray, tau2: float, beta: np.ndarray) -> tuple[np.nd
 
 
 @kernel
-def pseudo_likelihood(y: np.ndarray, v: np.ndarray, x: np.ndarray, bounds: np.ndarray, restricted: bool) -> JointFits:
+def pseudo_likelihood(y: Matrix, v: Matrix, x: Matrix, bounds: Integers, restricted: bool) -> JointFits:
     """Return the fits in which each outcome is fitted alone, and only the covariance is joint.
 
     With w = 1 / (v + tau2) and u = w r, a study's score for an outcome is U = (x u, (u^2 - w) / 2). Its influence is
@@ -120,11 +119,11 @@ def pseudo_likelihood(y: np.ndarray, v: np.ndarray, x: np.ndarray, bounds: np.nd
     """
     n_outcomes, n_columns = len(y), len(x)
     size = n_outcomes * n_columns
-    fits, work = _empty_fits(n_outcomes, n_columns, len(bounds) - 1), np.empty((n_columns + 2, n_columns))
+    fits, work = _empty_fits(n_outcomes, n_columns, len(bounds) - 1), empty((n_columns + 2, n_columns))
     status, beta, covariance = fits.status, fits.beta, fits.covariance
     for s in range(len(bounds) - 1):
         low, high = bounds[s], bounds[s + 1]
-        on_coefficients = np.zeros((high - low, size))
+        on_coefficients = zeros((high - low, size))
         for j in range(n_outcomes):
             alone = _fit_alone(y[j], v[j], x, low, high, restricted, work)
             status[s] = alone.status
@@ -156,7 +155,7 @@ def pseudo_likelihood(y: np.ndarray, v: np.ndarray, x: np.ndarray, bounds: np.nd
 
 
 @stage
-def _fill_within_covariances(within: np.ndarray, correlations: np.ndarray, low: int) -> None:
+def _fill_within_covariances(within: np.ndarray, correlations: Matrix, low: int) -> None:
     """Fill in the covariances of `within` [study, outcome, outcome], from its variances."""
     for i in range(len(within)):
         for a in range(within.shape[1]):
@@ -171,7 +170,7 @@ def _scaled_studies(
     outcomes: tuple[int, ...],
     y: np.ndarray,
     v: np.ndarray,
-    x: np.ndarray,
+    x: Matrix,
     low: int,
     high: int,
     riley: bool,
@@ -182,10 +181,10 @@ def _scaled_studies(
     `least_squares` [reported coefficient] with that fit."""
     n_outcomes, n_columns, n_studies = len(outcomes), len(x), high - low
     n_reported = n_outcomes * n_columns
-    scaled_y, within = np.zeros((n_studies, n_outcomes)), np.zeros((n_studies, n_outcomes, n_outcomes))
-    scaled_x, outcome_of = np.zeros((n_studies, n_reported)), np.empty(n_reported, np.int64)
-    units, starting_sds, mapping = np.empty(n_outcomes), np.empty(n_outcomes), np.zeros((n_reported, n_reported))
-    work = np.empty((n_columns + 2, n_columns))
+    scaled_y, within = zeros((n_studies, n_outcomes)), zeros((n_studies, n_outcomes, n_outcomes))
+    scaled_x, outcome_of = zeros((n_studies, n_reported)), empty(n_reported, np.int64)
+    units, starting_sds, mapping = empty(n_outcomes), empty(n_outcomes), zeros((n_reported, n_reported))
+    work = empty((n_columns + 2, n_columns))
     status, size, constant = CONVERGED, 0, 0.0
     for j in range(n_outcomes):
         alone = _fit_alone(y[j], v[j], x, low, high, restricted, work)
@@ -226,7 +225,7 @@ def _allow_for_variances(work: Work) -> bool:
     for k in range(n):
         hessian[k, k] += LEAST_RIDGE
     has_inverse = factorise(hessian, n)
-    whitened = np.zeros((size, n))  # J R^-1, but for its sign
+    whitened = zeros((size, n))  # J R^-1, but for its sign
     for a in range(size):
         for k in range(n):
             for b in range(size):
@@ -243,7 +242,7 @@ def _allow_for_variances(work: Work) -> bool:
 def _report(fits: JointFits, s: int, studies: Studies, scaling: _Scaling, point: np.ndarray, work: Work) -> None:
     """Put the fit of data set s into `fits`, in the outcomes' given units. Its beta holds the least-squares fit."""
     units, mapping = scaling.units, scaling.mapping
-    beta, covariance, between = fits.beta, fits.covariance, np.empty((len(units), len(units)))
+    beta, covariance, between = fits.beta, fits.covariance, empty((len(units), len(units)))
     fill_between(studies, point, between)
     for a in range(len(units)):
         for b in range(len(units)):
@@ -264,11 +263,11 @@ def _report(fits: JointFits, s: int, studies: Studies, scaling: _Scaling, point:
 @kernel
 def full_likelihood(
     outcomes: tuple[int, ...],
-    y: np.ndarray,
-    v: np.ndarray,
-    correlations: np.ndarray,
-    x: np.ndarray,
-    bounds: np.ndarray,
+    y: Matrix,
+    v: Matrix,
+    correlations: Matrix,
+    x: Matrix,
+    bounds: Integers,
     riley: bool,
     restricted: bool,
 ) -> JointFits:

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Matrix, Vector, small_matrix, small_vector
 from metasim.numerics.dense import solve_transposed, solve_upper
-from metasim.numerics.jit import leaf, small_matrix, small_vector, spliced, stage
+from metasim.numerics.jit import leaf, spliced, stage
 from metasim.numerics.multivariate_likelihood import Studies, Work, fill_between
 from metasim.numerics.variances import place
 
@@ -23,9 +24,9 @@ from metasim.numerics.variances import place
 class _Marginal(NamedTuple):
     """One study's V in Riley's model."""
 
-    between: np.ndarray  # as `fill_between` has it
-    sds: np.ndarray  # [outcome]
-    precisions: np.ndarray  # [outcome]: 1 / sd^2, or 0 for an absent outcome
+    between: Matrix  # as `fill_between` has it
+    sds: Vector  # [outcome]
+    precisions: Vector  # [outcome]: 1 / sd^2, or 0 for an absent outcome
 
 
 @stage
@@ -69,7 +70,7 @@ def _study_terms(studies: Studies, work: Work, i: int) -> tuple[np.ndarray, np.n
 
 
 @spliced
-def _fill_direction(riley: bool, point: np.ndarray, marginal: _Marginal, a: int, b: int, z: np.ndarray) -> None:
+def _fill_direction(riley: bool, point: Vector, marginal: _Marginal, a: int, b: int, z: Vector) -> None:
     """Fill in the direction z of parameter (a, b)."""
     between, sds, precisions = marginal
     for c in range(len(z)):
@@ -83,12 +84,12 @@ def _fill_direction(riley: bool, point: np.ndarray, marginal: _Marginal, a: int,
 
 @spliced
 def _riley_second_derivative(
-    point: np.ndarray,
+    point: Vector,
     marginal: _Marginal,
-    in_v: np.ndarray,
+    in_v: Matrix,
     parameters: tuple[int, int, int, int],
-    z: np.ndarray,
-    other_z: np.ndarray,
+    z: Vector,
+    other_z: Vector,
 ) -> float:
     """Return tr((W - H) V_kl) for the parameters (a, b) and (c, d). `in_v` is W - H."""
     (a, b, c, d), (between, sds, precisions) = parameters, marginal
@@ -140,7 +141,7 @@ def _complete_hessian(work: Work, restricted: bool) -> None:
 
 
 @leaf
-def differentiate(studies: Studies, point: np.ndarray, work: Work) -> None:
+def differentiate(studies: Studies, point: Vector, work: Work) -> None:
     """Fill in the gradient and the Hessian, with beta profiled out. `deviance` must have seen this point last."""
     outcomes, n_outcomes, riley = studies.outcomes, len(studies.outcomes), studies.riley
     marginal = _Marginal(small_matrix(outcomes), small_vector(outcomes), small_vector(outcomes))

@@ -11,18 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, Integers, Matrix, Vector, empty, small_matrix
 from metasim.numerics.dense import factorise, solve_transposed, solve_upper
-from metasim.numerics.jit import leaf, small_matrix, stage
+from metasim.numerics.jit import leaf, stage
 from metasim.numerics.meta_regression import SAFE_PRODUCT
 from metasim.numerics.variances import place
 
 
 class Studies(NamedTuple):
     outcomes: tuple[int, ...]  # an item for each, so that their number is known when the code is compiled
-    y: np.ndarray  # [study, outcome], 0 where it is absent
-    within: np.ndarray  # D: [study, outcome, outcome], with a variance of 0 for an absent outcome
-    x: np.ndarray  # [study, coefficient]
-    outcome_of: np.ndarray  # [coefficient]
+    y: Matrix  # [study, outcome], 0 where it is absent
+    within: Cube  # D: [study, outcome, outcome], with a variance of 0 for an absent outcome
+    x: Matrix  # [study, coefficient]
+    outcome_of: Integers  # [coefficient]
     riley: bool
     restricted: bool
 
@@ -31,19 +32,19 @@ class Work(NamedTuple):
     """Room for the search, which allocates nothing itself. V_k is V's derivative in parameter k, and r the residual."""
 
     # `deviance` fills these.
-    weights: np.ndarray  # V^-1: [study, outcome, outcome]
-    cholesky: np.ndarray  # of X'V^-1 X
-    beta: np.ndarray
+    weights: Cube  # V^-1: [study, outcome, outcome]
+    cholesky: Matrix  # of X'V^-1 X
+    beta: Vector
     # `differentiate` fills these.
-    covariance: np.ndarray  # (X'V^-1 X)^-1
-    gradient: np.ndarray
-    hessian: np.ndarray
-    residual_forms: np.ndarray  # X'V^-1 V_k V^-1 r: [parameter, coefficient]
-    design_forms: np.ndarray  # plus its transpose, X'V^-1 V_k V^-1 X: [parameter, coefficient, coefficient]
+    covariance: Matrix  # (X'V^-1 X)^-1
+    gradient: Vector
+    hessian: Matrix
+    residual_forms: Matrix  # X'V^-1 V_k V^-1 r: [parameter, coefficient]
+    design_forms: Cube  # plus its transpose, X'V^-1 V_k V^-1 X: [parameter, coefficient, coefficient]
     # These are for Newton's steps.
-    damped: np.ndarray
-    step: np.ndarray
-    trial: np.ndarray
+    damped: Matrix
+    step: Vector
+    trial: Vector
 
 
 @stage
@@ -52,22 +53,22 @@ def work_for(studies: Studies) -> Work:
     n_outcomes, size = len(studies.outcomes), len(studies.outcome_of)
     n = n_outcomes * (n_outcomes + 1) // 2
     return Work(
-        weights=np.empty((len(studies.y), n_outcomes, n_outcomes)),
-        cholesky=np.empty((size, size)),
-        beta=np.empty(size),
-        covariance=np.empty((size, size)),
-        gradient=np.empty(n),
-        hessian=np.empty((n, n)),
-        residual_forms=np.empty((n, size)),
-        design_forms=np.empty((n, size, size)),
-        damped=np.empty((n, n)),
-        step=np.empty(n),
-        trial=np.empty(n),
+        weights=empty((len(studies.y), n_outcomes, n_outcomes)),
+        cholesky=empty((size, size)),
+        beta=empty(size),
+        covariance=empty((size, size)),
+        gradient=empty(n),
+        hessian=empty((n, n)),
+        residual_forms=empty((n, size)),
+        design_forms=empty((n, size, size)),
+        damped=empty((n, n)),
+        step=empty(n),
+        trial=empty(n),
     )
 
 
 @leaf
-def fill_between(studies: Studies, point: np.ndarray, between: np.ndarray) -> None:
+def fill_between(studies: Studies, point: Vector, between: Matrix) -> None:
     """Fill `between` with LL'; or with Riley's psi^2 on the diagonal and the correlations off it."""
     for a in range(len(studies.outcomes)):
         for b in range(a + 1):
@@ -81,7 +82,7 @@ def fill_between(studies: Studies, point: np.ndarray, between: np.ndarray) -> No
 
 
 @stage
-def _fill_covariance(within: np.ndarray, between: np.ndarray, riley: bool, covariance: np.ndarray) -> None:
+def _fill_covariance(within: Cube, between: Matrix, riley: bool, covariance: Matrix) -> None:
     """Fill in one study's V. An absent outcome gets a row of the identity."""
     for a in range(len(covariance)):
         for b in range(len(covariance)):
@@ -113,7 +114,7 @@ def _invert(matrix: np.ndarray) -> float:
 
 
 @leaf
-def deviance(studies: Studies, point: np.ndarray, work: Work) -> float:
+def deviance(studies: Studies, point: Vector, work: Work) -> float:
     """Return log|V| + r'V^-1 r at the best beta, and log|X'V^-1 X| too if it is restricted; or else infinity."""
     n_outcomes, size = len(studies.outcomes), len(studies.outcome_of)
     y, x, within, weights = studies.y, studies.x, studies.within, work.weights

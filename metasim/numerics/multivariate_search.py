@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from metasim.numerics.arrays import Vector, empty
 from metasim.numerics.dense import factorise, solve_transposed, solve_upper
 from metasim.numerics.jit import leaf, stage
 from metasim.numerics.multivariate_derivatives import differentiate
@@ -46,7 +47,7 @@ def _fill_step(work: Work) -> bool:
 
 
 @leaf
-def _descend(studies: Studies, point: np.ndarray, work: Work) -> float:
+def _descend(studies: Studies, point: Vector, work: Work) -> float:
     """Move `point` to the nearest maximum. Return the deviance there, or infinity if the search does not settle."""
     n, step, trial = len(point), work.step, work.trial
     current = deviance(studies, point, work)
@@ -82,7 +83,7 @@ def _descend(studies: Studies, point: np.ndarray, work: Work) -> float:
 def _starting_point(sds: np.ndarray, correlation: float, riley: bool) -> np.ndarray:
     """Return the point with these between-study SDs, and one correlation for every pair."""
     n_outcomes = len(sds)
-    point, cholesky = np.empty(n_outcomes * (n_outcomes + 1) // 2), np.empty((n_outcomes, n_outcomes))
+    point, cholesky = empty(n_outcomes * (n_outcomes + 1) // 2), empty((n_outcomes, n_outcomes))
     for a in range(n_outcomes):
         for b in range(n_outcomes):
             cholesky[a, b] = 1.0 if a == b else correlation
@@ -99,7 +100,7 @@ def _starting_point(sds: np.ndarray, correlation: float, riley: bool) -> np.ndar
 @stage
 def best_maximum(studies: Studies, sds: np.ndarray, work: Work) -> np.ndarray:
     """Return the point of the highest maximum, or nothing if no search settles. `sds` [outcome] are starting values."""
-    best, lowest = np.empty(0), np.inf
+    best, lowest = empty(0), np.inf
     for start in _STARTS:
         correlation = start if start > 0 else start / (len(sds) - 1)  # a common one is at least -1 / (outcomes - 1)
         point = _starting_point(sds, correlation, studies.riley)

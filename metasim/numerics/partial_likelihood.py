@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import IntegerMatrix, Integers, Matrix, Vector, empty, full, zeros
 from metasim.numerics.dense import add_multiple, dot
 from metasim.numerics.elementary import exp, log
 from metasim.numerics.jit import kernel, leaf, span, stage
@@ -31,19 +32,19 @@ class RiskSets(NamedTuple):
     """Rows by stratum, and from the last time to the first. At each time the censored come before the events, so an
     event time's risk set ends with its last event. Rows that are at risk at no event are left out."""
 
-    order: np.ndarray  # [row]: its place in the data
-    bounds: np.ndarray  # where each stratum starts, and where the last one ends
-    ties: np.ndarray  # [tie, 2]: where the events of a time that has several start and end
+    order: Integers  # [row]: its place in the data
+    bounds: Integers  # where each stratum starts, and where the last one ends
+    ties: IntegerMatrix  # [tie, 2]: where the events of a time that has several start and end
 
 
 class Hazards(NamedTuple):
     """Sums over the steps of the event times, with D = S - f E. Those by row are 0 but for each time's last event."""
 
     loglik: float
-    risks: np.ndarray  # [row]: r
-    jumps: np.ndarray  # [row]: w / D, which is the jump of the baseline hazard
-    squares: np.ndarray  # [row]: w / D^2
-    of_ties: np.ndarray  # [tie, 3]: w f / D, w f / D^2 and w f^2 / D^2
+    risks: Vector  # [row]: r
+    jumps: Vector  # [row]: w / D, which is the jump of the baseline hazard
+    squares: Vector  # [row]: w / D^2
+    of_ties: Matrix  # [tie, 3]: w f / D, w f / D^2 and w f^2 / D^2
 
 
 class Columns(NamedTuple):
@@ -51,20 +52,20 @@ class Columns(NamedTuple):
 
     n_sparse: int
     places: np.ndarray  # [entry, row]: its column
-    values: np.ndarray  # [entry, row]
-    dense: np.ndarray  # [column, row]
+    values: Matrix  # [entry, row]
+    dense: Matrix  # [column, row]
 
 
 class Derivatives(NamedTuple):
     loglik: float
-    score: np.ndarray
-    information: np.ndarray
+    score: Vector
+    information: Matrix
 
 
 @stage
-def _ranks(by_time: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _ranks(by_time: Integers, times: Vector) -> np.ndarray:
     """Return the number of distinct times before each row's."""
-    ranks, rank, previous = np.zeros(len(times), np.int64), 0, 0.0
+    ranks, rank, previous = zeros(len(times), np.int64), 0, 0.0
     for row in by_time:
         rank += times[row] - previous > _SAME_TIME * times[row]
         ranks[row], previous = rank, times[row]
@@ -72,25 +73,23 @@ def _ranks(by_time: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def risk_sets(
-    by_time: np.ndarray, times: np.ndarray, events: np.ndarray, strata: np.ndarray, n_strata: int
-) -> RiskSets:
+def risk_sets(by_time: Integers, times: Vector, events: Integers, strata: Integers, n_strata: int) -> RiskSets:
     """Return the risk sets of the rows `by_time`, which are listed by rising time.
 
     `events` are the number that each row stands for, and `strata` are codes from 0.
     """
     ranks = _ranks(by_time, times)
     never = len(times) + 1
-    first_rank = np.full(n_strata, never)  # of an event in each stratum
+    first_rank = full(n_strata, never)  # of an event in each stratum
     for row in by_time:
         first_rank[strata[row]] = min(first_rank[strata[row]], ranks[row] if events[row] else never)
-    places = np.zeros(n_strata + 1, np.int64)  # the next free one of each stratum
+    places = zeros(n_strata + 1, np.int64)  # the next free one of each stratum
     for row in by_time:
         places[strata[row] + 1] += ranks[row] >= first_rank[strata[row]]
     for stratum in range(n_strata):
         places[stratum + 1] += places[stratum]
     n_rows = places[n_strata]
-    order, high = np.empty(n_rows, np.int64), len(by_time)
+    order, high = empty(n_rows, np.int64), len(by_time)
     while high > 0:
         low = high - 1
         while low > 0 and ranks[by_time[low - 1]] == ranks[by_time[low]]:
@@ -103,7 +102,7 @@ def risk_sets(
                     places[strata[row]] += 1
         high = low
 
-    bounds, ties = np.zeros(n_strata + 1, np.int64), np.empty((n_rows, 2), np.int64)
+    bounds, ties = zeros(n_strata + 1, np.int64), empty((n_rows, 2), np.int64)
     n_kept = n_ties = 0
     for stratum in range(n_strata):
         if places[stratum] > bounds[n_kept]:
@@ -123,7 +122,7 @@ def risk_sets(
 
 
 @leaf
-def _sum_forwards(values: np.ndarray, bounds: np.ndarray) -> None:
+def _sum_forwards(values: Vector, bounds: Integers) -> None:
     """Replace each value by the sum up to it in its stratum, which is the sum over those still at risk."""
     for stratum in range(len(bounds) - 1):
         total = 0.0
@@ -133,7 +132,7 @@ def _sum_forwards(values: np.ndarray, bounds: np.ndarray) -> None:
 
 
 @leaf
-def _sum_backwards(values: np.ndarray, bounds: np.ndarray, sums: np.ndarray) -> None:
+def _sum_backwards(values: Vector, bounds: Integers, sums: Vector) -> None:
     """Fill `sums` with the sum from each value on in its stratum, which is the sum over the times up to its own."""
     for stratum in range(len(bounds) - 1):
         total = 0.0
@@ -143,18 +142,18 @@ def _sum_backwards(values: np.ndarray, bounds: np.ndarray, sums: np.ndarray) -> 
 
 
 @kernel
-def hazards(sets: RiskSets, predictor: np.ndarray, weights: np.ndarray, events: np.ndarray, rule: int) -> Hazards:
+def hazards(sets: RiskSets, predictor: Vector, weights: Vector, events: Vector, rule: int) -> Hazards:
     """Return the log-likelihood, which is NaN if a risk is out of range, and the sums that its derivatives need.
 
     `events` are the weights of the rows that have the event, and 0 for the others.
     """
     n = len(predictor)
-    risks, totals, first_steps = np.empty(n), np.empty(n), np.empty(n)  # the last holds their weights
+    risks, totals, first_steps = empty(n), empty(n), empty(n)  # the last holds their weights
     for i in range(n):
         risks[i] = totals[i] = weights[i] * exp(predictor[i])
         first_steps[i] = events[i]
     _sum_forwards(totals, sets.bounds)
-    jumps, squares, of_ties = np.zeros(n), np.zeros(n), np.zeros((len(sets.ties), 3))
+    jumps, squares, of_ties = zeros(n), zeros(n), zeros((len(sets.ties), 3))
     loglik = dot(events, predictor)
     for tie in range(len(sets.ties)):
         first, last = sets.ties[tie, 0], sets.ties[tie, 1] - 1
@@ -184,9 +183,9 @@ def hazards(sets: RiskSets, predictor: np.ndarray, weights: np.ndarray, events: 
 
 
 @kernel
-def linear_predictor(x: Columns, coefficients: np.ndarray) -> np.ndarray:
+def linear_predictor(x: Columns, coefficients: Vector) -> Vector:
     """Return X times the coefficients."""
-    predictor = np.zeros(x.dense.shape[1])
+    predictor = zeros(x.dense.shape[1])
     for entry in range(len(x.places)):
         places, values = x.places[entry], x.values[entry]
         for i in range(len(predictor)):
@@ -197,7 +196,7 @@ def linear_predictor(x: Columns, coefficients: np.ndarray) -> np.ndarray:
 
 
 @leaf
-def _add_by_place(sums: np.ndarray, x: Columns, factors: np.ndarray) -> None:
+def _add_by_place(sums: Vector, x: Columns, factors: Vector) -> None:
     """sums += the sparse columns' products with `factors`."""
     for entry in range(len(x.places)):
         places, values = x.places[entry], x.values[entry]
@@ -207,7 +206,7 @@ def _add_by_place(sums: np.ndarray, x: Columns, factors: np.ndarray) -> None:
 
 @leaf
 def _subtract_pairs(
-    half: np.ndarray, x: Columns, risks: np.ndarray, paired: np.ndarray, low: int, high: int, running: np.ndarray
+    half: Matrix, x: Columns, risks: Vector, paired: Vector, low: int, high: int, running: Vector
 ) -> None:
     """Subtract paired_i r_j x_i x_j' of the sparse columns, for the rows j < i in a range, and half of it for j = i."""
     size, places, values = x.n_sparse, x.places, x.values
@@ -226,11 +225,11 @@ def _subtract_pairs(
 
 @stage
 def _information_times(
-    column: np.ndarray, sets: RiskSets, at: Hazards, expected: np.ndarray, paired: np.ndarray
+    column: np.ndarray, sets: RiskSets, at: Hazards, expected: np.ndarray, paired: Vector
 ) -> np.ndarray:
     """Return the information in the rows' predictors, times a column."""
     risks, n = at.risks, len(column)
-    product, later = np.empty(n), np.empty(n)
+    product, later = empty(n), empty(n)
     for i in range(n):
         product[i], later[i] = risks[i] * column[i], paired[i] * column[i]
     _sum_forwards(product, sets.bounds)
@@ -247,10 +246,10 @@ def _information_times(
 
 
 @kernel
-def derivatives(sets: RiskSets, at: Hazards, events: np.ndarray, x: Columns) -> Derivatives:
+def derivatives(sets: RiskSets, at: Hazards, events: Vector, x: Columns) -> Derivatives:
     """Return the score and the information."""
     n, n_sparse, size = len(events), x.n_sparse, x.n_sparse + len(x.dense)
-    expected, paired, residuals = np.empty(n), np.empty(n), np.empty(n)  # m_i, and r_i c_ij for the rows j before i
+    expected, paired, residuals = empty(n), empty(n), empty(n)  # m_i, and r_i c_ij for the rows j before i
     _sum_backwards(at.jumps, sets.bounds, expected)
     _sum_backwards(at.squares, sets.bounds, paired)
     for tie in range(len(sets.ties)):
@@ -262,7 +261,7 @@ def derivatives(sets: RiskSets, at: Hazards, events: np.ndarray, x: Columns) -> 
         paired[i] *= at.risks[i]
         residuals[i] = events[i] - expected[i]
 
-    score, half = np.zeros(size), np.zeros((size, size))  # the information is half + half'
+    score, half = zeros(size), zeros((size, size))  # the information is half + half'
     _add_by_place(score, x, residuals)
     for c in range(len(x.dense)):
         score[n_sparse + c] = dot(x.dense[c], residuals)
@@ -276,7 +275,7 @@ def derivatives(sets: RiskSets, at: Hazards, events: np.ndarray, x: Columns) -> 
                 for i in range(n):
                     term = expected[i] * x.values[entry, i] * x.values[other, i]
                     half[x.places[entry, i], x.places[other, i]] += term / 2
-        running = np.empty(n_sparse)
+        running = empty(n_sparse)
         for stratum in range(len(sets.bounds) - 1):
             _subtract_pairs(half, x, at.risks, paired, sets.bounds[stratum], sets.bounds[stratum + 1], running)
         for tie in range(len(sets.ties)):
@@ -290,11 +289,11 @@ def derivatives(sets: RiskSets, at: Hazards, events: np.ndarray, x: Columns) -> 
 
 
 @kernel
-def row_scores(sets: RiskSets, at: Hazards, events: np.ndarray, x: np.ndarray) -> np.ndarray:
+def row_scores(sets: RiskSets, at: Hazards, events: Vector, x: Vector) -> Vector:
     """Return each row's part in the score of the column x, for a sandwich (Lin and Wei 1989, JASA 84:1074): its weight
     times x less the risk set's mean, summed over its events less those that it was expected to have."""
     n, risks = len(x), at.risks
-    totals, scores, by_mean, hazard = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    totals, scores, by_mean, hazard = empty(n), empty(n), empty(n), empty(n)
     for i in range(n):
         totals[i] = risks[i] * x[i]
     _sum_forwards(totals, sets.bounds)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vector, empty, full, view, zeros
 from metasim.numerics.dense import dot, solve_transposed
-from metasim.numerics.jit import helper, kernel, leaf, view
+from metasim.numerics.jit import helper, kernel, leaf
 from metasim.numerics.meta_regression import (
     BETA,
     V,
@@ -25,30 +26,30 @@ _START, _RANK, _N_STUDIES = range(3)  # the rows of `shapes`: where a data set's
 
 
 class _Stack(NamedTuple):
-    tables: np.ndarray  # one after another
-    shapes: np.ndarray  # [row, data set]
-    bases: np.ndarray  # [data set, ...], as `Tabulated` has them
-    least_squares: np.ndarray  # likewise
-    status: np.ndarray
-    residual_squares: np.ndarray  # the unweighted residuals' sum of squares
-    expected_residual_squares: np.ndarray  # its expectation where tau2 is 0
-    total_squares: np.ndarray  # of y about its mean
+    tables: Vector  # one after another
+    shapes: IntegerMatrix  # [row, data set]
+    bases: Cube  # [data set, ...], as `Tabulated` has them
+    least_squares: Matrix  # likewise
+    status: Integers
+    residual_squares: Vector  # the unweighted residuals' sum of squares
+    expected_residual_squares: Vector  # its expectation where tau2 is 0
+    total_squares: Vector  # of y about its mean
 
 
 class WeightedSums(NamedTuple):
-    q: np.ndarray  # y'Py
-    trace_p: np.ndarray
-    trace_w: np.ndarray  # the sum of the weights
+    q: Vector  # y'Py
+    trace_p: Vector
+    trace_w: Vector  # the sum of the weights
 
 
 class WeightedFits(NamedTuple):
-    beta: np.ndarray  # [column, data set]; NaN for an aliased column
-    covariance: np.ndarray  # [column, column, data set]
-    residual_q: np.ndarray  # NaN where the fit is not finite
+    beta: Matrix  # [column, data set]; NaN for an aliased column
+    covariance: Cube  # [column, column, data set]
+    residual_q: Vector  # NaN where the fit is not finite
 
 
 @leaf
-def _unweighted_squares(table: np.ndarray, least_squares: np.ndarray) -> tuple[float, float, float]:
+def _unweighted_squares(table: Matrix, least_squares: Vector) -> tuple[float, float, float]:
     """Return one data set's three sums of squares, in the order of `_Stack`."""
     residual = expected = total = mean = 0.0
     for i in range(table.shape[1]):
@@ -65,11 +66,11 @@ def _unweighted_squares(table: np.ndarray, least_squares: np.ndarray) -> tuple[f
 
 
 @kernel
-def _tabulate_all(y: np.ndarray, v: np.ndarray, x: np.ndarray, bounds: np.ndarray) -> _Stack:
+def _tabulate_all(y: Vector, v: Vector, x: Matrix, bounds: Integers) -> _Stack:
     n_columns, n_sets = len(x), len(bounds) - 1
-    tables, shapes = np.empty(len(y) * (X + n_columns)), np.zeros((_N_STUDIES + 1, n_sets), np.int64)
-    bases, least_squares = np.empty((n_sets, n_columns, n_columns)), np.empty((n_sets, n_columns))
-    status, residual, expected, total = np.empty(n_sets, np.int64), np.empty(n_sets), np.empty(n_sets), np.empty(n_sets)
+    tables, shapes = empty(len(y) * (X + n_columns)), zeros((_N_STUDIES + 1, n_sets), np.int64)
+    bases, least_squares = empty((n_sets, n_columns, n_columns)), empty((n_sets, n_columns))
+    status, residual, expected, total = empty(n_sets, np.int64), empty(n_sets), empty(n_sets), empty(n_sets)
     for s in range(n_sets):
         table, basis, coefficients = tabulate(y, v, x, bounds[s], bounds[s + 1])
         p, k, start = len(table) - X, table.shape[1], bounds[s] * (X + n_columns)
@@ -90,14 +91,14 @@ def _tabulate_all(y: np.ndarray, v: np.ndarray, x: np.ndarray, bounds: np.ndarra
 
 
 @helper
-def _table(tables: np.ndarray, shapes: np.ndarray, s: int) -> np.ndarray:
+def _table(tables: Vector, shapes: IntegerMatrix, s: int) -> Matrix:
     """Return a view of the table of data set s."""
     return view(tables, shapes[_START, s], (X + shapes[_RANK, s], shapes[_N_STUDIES, s]))
 
 
 @kernel
-def _weighted_sums(tables: np.ndarray, shapes: np.ndarray, work: np.ndarray, tau2: np.ndarray) -> WeightedSums:
-    q, trace_p, trace_w = np.full(len(tau2), np.nan), np.full(len(tau2), np.nan), np.full(len(tau2), np.nan)
+def _weighted_sums(tables: Vector, shapes: IntegerMatrix, work: Matrix, tau2: Vector) -> WeightedSums:
+    q, trace_p, trace_w = full(len(tau2), np.nan), full(len(tau2), np.nan), full(len(tau2), np.nan)
     for s in range(len(tau2)):
         if shapes[_RANK, s] > 0:
             sums = weighted_fit(_table(tables, shapes, s), tau2[s], work)
@@ -106,8 +107,8 @@ def _weighted_sums(tables: np.ndarray, shapes: np.ndarray, work: np.ndarray, tau
 
 
 @kernel
-def _likeliest_all(tables: np.ndarray, shapes: np.ndarray, work: np.ndarray, restricted: bool) -> np.ndarray:
-    tau2 = np.full(shapes.shape[1], np.nan)
+def _likeliest_all(tables: Vector, shapes: IntegerMatrix, work: Matrix, restricted: bool) -> Vector:
+    tau2 = full(shapes.shape[1], np.nan)
     for s in range(len(tau2)):
         if shapes[_N_STUDIES, s] > shapes[_RANK, s] > 0:
             tau2[s] = likeliest_tau2(_table(tables, shapes, s), restricted, work)
@@ -115,8 +116,8 @@ def _likeliest_all(tables: np.ndarray, shapes: np.ndarray, work: np.ndarray, res
 
 
 @kernel
-def _matching_all(tables: np.ndarray, shapes: np.ndarray, work: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    tau2 = np.full(len(targets), np.nan)
+def _matching_all(tables: Vector, shapes: IntegerMatrix, work: Matrix, targets: Vector) -> Vector:
+    tau2 = full(len(targets), np.nan)
     for s in range(len(tau2)):
         if shapes[_N_STUDIES, s] > shapes[_RANK, s] > 0:
             tau2[s] = tau2_where_q_is(_table(tables, shapes, s), targets[s], work)
@@ -124,10 +125,8 @@ def _matching_all(tables: np.ndarray, shapes: np.ndarray, work: np.ndarray, targ
 
 
 @kernel
-def _deviances(
-    tables: np.ndarray, shapes: np.ndarray, work: np.ndarray, tau2: np.ndarray, restricted: bool
-) -> np.ndarray:
-    deviances = np.full(len(tau2), np.nan)
+def _deviances(tables: Vector, shapes: IntegerMatrix, work: Matrix, tau2: Vector, restricted: bool) -> Vector:
+    deviances = full(len(tau2), np.nan)
     for s in range(len(tau2)):
         if shapes[_RANK, s] > 0:
             deviances[s] = deviance(_table(tables, shapes, s), tau2[s], restricted, work)
@@ -136,16 +135,16 @@ def _deviances(
 
 @kernel
 def _weighted_fits(
-    tables: np.ndarray,
-    shapes: np.ndarray,
-    work: np.ndarray,
-    bases: np.ndarray,
-    least_squares: np.ndarray,
-    tau2: np.ndarray,
+    tables: Vector,
+    shapes: IntegerMatrix,
+    work: Matrix,
+    bases: Cube,
+    least_squares: Matrix,
+    tau2: Vector,
 ) -> WeightedFits:
     n_sets, n_columns = least_squares.shape
-    beta, covariance = np.full((n_columns, n_sets), np.nan), np.full((n_columns, n_columns, n_sets), np.nan)
-    residual_q, whitening = np.full(n_sets, np.nan), np.empty((n_columns, n_columns))
+    beta, covariance = full((n_columns, n_sets), np.nan), full((n_columns, n_columns, n_sets), np.nan)
+    residual_q, whitening = full(n_sets, np.nan), empty((n_columns, n_columns))
     for s in range(n_sets):
         p = shapes[_RANK, s]
         if p == 0:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import IntegerMatrix, Integers, Vector, empty
 from metasim.numerics.dense import distance
 from metasim.numerics.deviance import Problem, with_rows
 from metasim.numerics.elimination import Elimination, add_random_part, fixed_effects, random_effects
@@ -31,12 +32,12 @@ _LEAST_DAMPING = 0.25
 class Linearisation(NamedTuple):
     problem: Problem  # the last working model
     minimum: Minimum  # its fit, with the status of the whole search
-    predictor: np.ndarray  # [row]: at which it was made
+    predictor: Vector  # [row]: at which it was made
     rho: float  # of AR(1) residuals, or 0
 
 
 @kernel
-def all_or_none(outcome: Outcome, bounds: np.ndarray) -> bool:
+def all_or_none(outcome: Outcome, bounds: Integers) -> bool:
     """Return whether each group has only events or none, and they average two trials or more."""
     n_groups, total = len(bounds) - 1, 0.0
     for h in range(n_groups):
@@ -52,7 +53,7 @@ def all_or_none(outcome: Outcome, bounds: np.ndarray) -> bool:
 
 @stage
 def _fitted(
-    model: Problem, elimination: Elimination, row_bounds: np.ndarray, marginal: bool
+    model: Problem, elimination: Elimination, row_bounds: IntegerMatrix, marginal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the predictor and the thresholds that a working model's fit gives."""
     tree = model.tree
@@ -66,7 +67,7 @@ def _fitted(
 
 
 @leaf
-def _shorten_move(target: np.ndarray, origin: np.ndarray, length: float) -> None:
+def _shorten_move(target: Vector, origin: Vector, length: float) -> None:
     for i in range(len(target)):
         target[i] = origin[i] + length * (target[i] - origin[i])
 
@@ -76,9 +77,9 @@ def linearise(
     outcome: Outcome,
     model: Problem,
     series: Series | None,
-    row_bounds: np.ndarray,
-    start: np.ndarray,
-    thresholds: np.ndarray,
+    row_bounds: IntegerMatrix,
+    start: Vector,
+    thresholds: Vector,
     marginal: bool,
     most_rounds: int,
 ) -> Linearisation:
@@ -94,7 +95,7 @@ def linearise(
         rows = working_rows(outcome, model.columns, predictor, thresholds)
         status, z_change = CONVERGED, 0.0
         if series is None:
-            problem = with_rows(model, rows, cross_products(rows, model.tree, np.empty((0, 0))))
+            problem = with_rows(model, rows, cross_products(rows, model.tree, empty((0, 0))))
         else:
             correlated = with_rows(model, rows, model.products)
             status, z_change = correlation_step(correlated, series, z, variances)

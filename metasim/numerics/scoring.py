@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Integers, Matrix, Vector, empty, zeros
 from metasim.numerics.dense import add_gram, add_multiple, distance, dot, factorise, solve_transposed, solve_upper
 from metasim.numerics.families import Outcome, linear_predictor, row_terms, working_rows
 from metasim.numerics.jit import helper, kernel, stage
@@ -20,17 +21,17 @@ _EARLY_STEPS = 8  # after these, an information matrix that fails has lost its w
 
 class ScoringFit(NamedTuple):
     status: int
-    parameters: np.ndarray  # the coefficients, then the thresholds
-    cholesky: np.ndarray  # its leading block is the information's
+    parameters: Vector  # the coefficients, then the thresholds
+    cholesky: Matrix  # its leading block is the information's
     loglik: float  # less its constant
-    predictor: np.ndarray  # [row]
-    previous_predictor: np.ndarray  # one step earlier
+    predictor: Vector  # [row]
+    previous_predictor: Vector  # one step earlier
 
 
 @helper
-def _sweep_strata(rows: np.ndarray, strata: np.ndarray) -> np.ndarray:
+def _sweep_strata(rows: Matrix, strata: Integers) -> Matrix:
     """Take the first column out of the others within each stratum. Return the multiples: [stratum, other column]."""
-    multiples = np.empty((max(len(strata) - 1, 0), len(rows) - 1))
+    multiples = empty((max(len(strata) - 1, 0), len(rows) - 1))
     for h in range(len(multiples)):
         first = rows[0, strata[h] : strata[h + 1]]
         squares = dot(first, first)
@@ -42,10 +43,10 @@ def _sweep_strata(rows: np.ndarray, strata: np.ndarray) -> np.ndarray:
 
 
 @stage
-def _least_squares(cholesky: np.ndarray, multiples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _least_squares(cholesky: Matrix, multiples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the parameters and the strata's intercepts. The last column of `cholesky` still holds X'Wz."""
     size = len(cholesky) - 1
-    parameters, intercepts = np.empty(size), np.empty(len(multiples))
+    parameters, intercepts = empty(size), empty(len(multiples))
     for a in range(size):
         parameters[a] = cholesky[a, size]
     solve_transposed(cholesky, parameters, size)
@@ -56,7 +57,7 @@ def _least_squares(cholesky: np.ndarray, multiples: np.ndarray) -> tuple[np.ndar
 
 
 @stage
-def _predict(x: np.ndarray, beta: np.ndarray, strata: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
+def _predict(x: Matrix, beta: np.ndarray, strata: Integers, intercepts: np.ndarray) -> np.ndarray:
     predictor = linear_predictor(x, beta)
     for h in range(len(intercepts)):
         for i in range(strata[h], strata[h + 1]):
@@ -65,7 +66,7 @@ def _predict(x: np.ndarray, beta: np.ndarray, strata: np.ndarray, intercepts: np
 
 
 @stage
-def _log_likelihood(outcome: Outcome, predictor: np.ndarray, thresholds: np.ndarray) -> tuple[float, float]:
+def _log_likelihood(outcome: Outcome, predictor: Vector, thresholds: Vector) -> tuple[float, float]:
     """Return the log-likelihood and its rounding error."""
     of_rows = row_terms(outcome, predictor, thresholds).loglik
     loglik, magnitude = 0.0, 1.0
@@ -77,7 +78,7 @@ def _log_likelihood(outcome: Outcome, predictor: np.ndarray, thresholds: np.ndar
 
 @kernel
 def fisher_scoring(
-    outcome: Outcome, x: np.ndarray, strata: np.ndarray, predictor: np.ndarray, thresholds: np.ndarray, tolerance: float
+    outcome: Outcome, x: Matrix, strata: Integers, predictor: Vector, thresholds: Vector, tolerance: float
 ) -> ScoringFit:
     """Return the maximum likelihood fit of `x` [column, row], from a first guess at the predictor and the thresholds.
 
@@ -88,12 +89,12 @@ def fisher_scoring(
     first = 1 if len(strata) else 0  # the first column with one coefficient
     n_coefficients = len(x) - first
     size = n_coefficients + len(thresholds)
-    parameters, intercepts, cholesky = np.zeros(size), np.zeros(len(strata)), np.zeros((size + 1, size + 1))
+    parameters, intercepts, cholesky = zeros(size), zeros(len(strata)), zeros((size + 1, size + 1))
     status, loglik, previous_predictor, n_stalls = NOT_CONVERGED, -np.inf, predictor, 0
     for iteration in range(_MOST_STEPS):
         rows = working_rows(outcome, x, predictor, thresholds)
         multiples = _sweep_strata(rows, strata)
-        cholesky = np.zeros((size + 1, size + 1))
+        cholesky = zeros((size + 1, size + 1))
         add_gram(cholesky, rows[first:], rows[first:], 1.0)
         if not factorise(cholesky, size):
             status = SEPARATED if iteration > _EARLY_STEPS else NOT_FINITE

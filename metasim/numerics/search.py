@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import IntegerCube, Matrix, Vector, empty
 from metasim.numerics.dense import diagonalise
 from metasim.numerics.jit import kernel
 
@@ -48,16 +49,14 @@ def _stencil(size: int) -> _Stencil:
 
 
 @kernel
-def _newton(
-    values: np.ndarray, corners: np.ndarray, scales: np.ndarray, step: np.ndarray, inverse_hessian: np.ndarray
-) -> _Quadratic:
+def _newton(values: Vector, corners: IntegerCube, scales: Vector, step: Vector, inverse_hessian: Matrix) -> _Quadratic:
     """Fill `step` and `inverse_hessian` from the values on the stencil, with every curvature made positive. Along the
     most negative one, the step goes a unit further."""
     for value in values:
         if not np.isfinite(value):
             return _Quadratic(np.nan, np.nan)
     size, gain = len(scales), 0.0
-    hessian, vectors = np.empty((size, size)), np.empty((size, size))
+    hessian, vectors = empty((size, size)), empty((size, size))
     for a in range(size):
         step[a] = 0.0
         for b in range(size):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import empty
 from metasim.numerics.jit import exact, stage
 
 NODE_LIMIT = 20_000
@@ -53,7 +54,7 @@ def _best_pair(shares: np.ndarray, weights: np.ndarray) -> tuple[int, int]:
 @exact
 def _fill_in_order(shares: np.ndarray, weights: np.ndarray, chosen: np.ndarray) -> None:
     chosen[0], chosen[1] = _best_pair(shares, weights)
-    gains = np.empty(len(shares))
+    gains = empty(len(shares))
     total_weight, weighted_sum = weights[chosen[0]], weights[chosen[0]] * shares[chosen[0]]
     for n_chosen in range(2, len(chosen)):
         latest = chosen[n_chosen - 1]
@@ -106,7 +107,7 @@ def _lower_the_bound(
 
     A set that beats `record` goes into `best`. `sides` [side, study] marks the last set on each side of that centre.
     """
-    size, squares = len(best), np.empty(len(shares))
+    size, squares = len(best), empty(len(shares))
     low = high = shares[0]
     for i in range(len(shares)):
         low, high = min(low, shares[i]), max(high, shares[i])

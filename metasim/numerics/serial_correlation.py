@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import empty, zeros
 from metasim.numerics.deviance import Problem, evaluate, with_rows
 from metasim.numerics.jit import kernel, stage
 from metasim.numerics.linear_mixed import FINAL_GAIN, descend
@@ -37,7 +38,7 @@ class CorrelationStep(NamedTuple):
 def decorrelated(problem: Problem, series: Series, rho: float) -> Decorrelated:
     """Return the problem whose rows are the innovations of `problem`'s, scaled to the same variance."""
     rows, gaps, n = problem.columns, series.gaps, len(series.gaps)
-    correlations, scales = np.zeros(n), np.ones(n)  # of each row: with the one before, and of its innovation
+    correlations, scales = zeros(n), np.ones(n)  # of each row: with the one before, and of its innovation
     gap, correlation, scale, log_variance, log_determinant = 0, 0.0, 1.0, 0.0, 0.0
     for i in range(n):
         if gaps[i] > 0:
@@ -47,12 +48,12 @@ def decorrelated(problem: Problem, series: Series, rho: float) -> Decorrelated:
                 scale, log_variance = 1 / np.sqrt(variance), np.log(variance)
             correlations[i], scales[i] = correlation, scale
             log_determinant += (series.frequencies[i] if len(series.frequencies) else 1.0) * log_variance
-    innovations = np.empty(rows.shape)
+    innovations = empty(rows.shape)
     for c in range(len(rows)):
         innovations[c, 0] = rows[c, 0]
         for i in range(n - 1):
             innovations[c, i + 1] = (rows[c, i + 1] - correlations[i + 1] * rows[c, i]) * scales[i + 1]
-    products = cross_products(innovations, problem.tree, np.empty((0, 0)))
+    products = cross_products(innovations, problem.tree, empty((0, 0)))
     return Decorrelated(with_rows(problem, innovations, products), log_determinant)
 
 
@@ -68,7 +69,7 @@ def _has_few_subjects(series: Series, n_groups: int) -> bool:
 def correlation_step(problem: Problem, series: Series, z: float, variances: np.ndarray) -> CorrelationStep:
     """Return Newton's step in z, by central differences. `problem` has the correlated rows."""
     must_refit = _has_few_subjects(series, problem.tree.tiers[0].n_nodes)
-    deviances = np.empty(3)
+    deviances = empty(3)
     for k in range(3):
         independent, log_determinant = decorrelated(problem, series, np.tanh(z + (k - 1) * _DIFFERENCE))
         if must_refit:

@@ -10,12 +10,24 @@ column, node], in which the columns of lower tiers are unused. The root comes fi
 innermost tier last.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import (
+    Cube,
+    IntegerCube,
+    IntegerMatrix,
+    Integers,
+    Matrix,
+    Vector,
+    empty,
+    record_type,
+    view,
+    zeros,
+)
 from metasim.numerics.dense import add_gram, four_dots
-from metasim.numerics.jit import helper, kernel, leaf, record_type, span, stage, view
+from metasim.numerics.jit import helper, kernel, leaf, span, stage
 
 ROWS = -1  # stands for the rows where `Tree.bounds` takes a lower tier
 
@@ -27,12 +39,13 @@ class Tier(NamedTuple):
     start: int  # its place in a buffer
 
 
-_TIER = record_type(Tier._fields)
+_TIER = record_type(Tier)
+Tiers = Annotated[np.ndarray, _TIER, 1]
 
 
 class Tree(NamedTuple):
-    tiers: np.ndarray  # of `Tier` records, the root's last
-    bounds: np.ndarray  # [s, t, h]: the first node of tier s in node h of tier t; after the last h, their number
+    tiers: Tiers  # of `Tier` records, the root's last
+    bounds: IntegerCube  # [s, t, h]: the first node of tier s in node h of tier t; after the last h, their number
     depth: int  # the number of tiers below the root
     n_random: int  # the columns of those tiers
     n_columns: int
@@ -43,11 +56,11 @@ class Tree(NamedTuple):
 
 
 @stage
-def _bounds(heads: np.ndarray, depth: int, most_nodes: int) -> np.ndarray:
+def _bounds(heads: Integers, depth: int, most_nodes: int) -> np.ndarray:
     """Return `Tree.bounds`."""
     n_rows = len(heads)
-    bounds = np.empty((depth + 2, depth + 1, most_nodes + 1), np.int64)
-    n_started = np.zeros(depth + 1, np.int64)  # the nodes of each tier so far
+    bounds = empty((depth + 2, depth + 1, most_nodes + 1), np.int64)
+    n_started = zeros(depth + 1, np.int64)  # the nodes of each tier so far
     for i in range(n_rows + 1):
         n_starting = min(heads[i], depth) if 0 < i < n_rows else depth + 1
         if n_starting == 0:
@@ -62,10 +75,10 @@ def _bounds(heads: np.ndarray, depth: int, most_nodes: int) -> np.ndarray:
 
 
 @kernel
-def build_tree(heads: np.ndarray, widths: np.ndarray, root_width: int) -> Tree:
+def build_tree(heads: Integers, widths: Integers, root_width: int) -> Tree:
     """Return the tree in which row i starts a new node in the innermost `heads[i]` tiers. `widths` is [tier]."""
     depth = len(widths)
-    tiers = np.empty(depth + 1, _TIER)
+    tiers = empty(depth + 1, _TIER)
     n_random = 0
     for t in range(depth):
         n_nodes = 1
@@ -84,19 +97,19 @@ def build_tree(heads: np.ndarray, widths: np.ndarray, root_width: int) -> Tree:
 
 
 @helper
-def tier_part(buffer: np.ndarray, tier: Tier, n_columns: int) -> np.ndarray:
+def tier_part(buffer: Vector, tier: Tier, n_columns: int) -> Cube:
     """Return a view of a tier's part of a buffer: [column of the tier, any column, node]."""
     return view(buffer, tier.start, (tier.width, n_columns, tier.n_nodes))
 
 
 @helper
-def root_part(buffer: np.ndarray, root: Tier) -> np.ndarray:
+def root_part(buffer: Vector, root: Tier) -> Matrix:
     """Return a view of the root's part of a buffer: [column of the root, column of the root]."""
     return view(buffer, 0, (root.width, root.width))
 
 
 @leaf
-def one_to_one(bounds: np.ndarray, n_nodes: int) -> bool:
+def one_to_one(bounds: Integers, n_nodes: int) -> bool:
     """Return whether every node has exactly one child."""
     if bounds[n_nodes] != n_nodes:
         return False
@@ -108,13 +121,13 @@ def one_to_one(bounds: np.ndarray, n_nodes: int) -> bool:
 
 @leaf
 def add_products(
-    target: np.ndarray,
+    target: Cube,
     first: int,
     low: int,
     high: int,
-    left: np.ndarray,
-    right: np.ndarray,
-    bounds: np.ndarray,
+    left: Matrix,
+    right: Matrix,
+    bounds: Integers,
     sign: float,
 ) -> None:
     """target[a, b, h] += sign * sum of left[first + a, g] * right[b, g] over the children g of h, for low <= b < high.
@@ -144,12 +157,12 @@ def add_products(
 
 @leaf
 def add_upwards(
-    buffer: np.ndarray,
-    tiers: np.ndarray,
+    buffer: Vector,
+    tiers: Tiers,
     lowest: int,
-    bounds: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
+    bounds: IntegerMatrix,
+    left: Matrix,
+    right: Matrix,
     sign: float,
 ) -> None:
     """Add sign * left right' to the root, and each node's share of it to every tier from `lowest` up.
@@ -163,14 +176,14 @@ def add_upwards(
 
 
 @kernel
-def cross_products(columns: np.ndarray, tree: Tree, gram: np.ndarray) -> np.ndarray:
+def cross_products(columns: Matrix, tree: Tree, gram: Matrix) -> Vector:
     """Return the buffer of every node's cross-products of `columns` [column, row]. It is the one pass over the rows.
 
     `gram` holds the root's cross-products where they are known already, and is empty otherwise.
     """
     tiers, n_columns = tree.tiers, tree.n_columns
     innermost = tiers[0]
-    buffer = np.zeros(innermost.start + innermost.width * n_columns * innermost.n_nodes)
+    buffer = zeros(innermost.start + innermost.width * n_columns * innermost.n_nodes)
     for t in range(tree.depth):
         products = tier_part(buffer, tiers[t], n_columns)
         add_products(products, tiers[t].first, 0, len(columns), columns, columns, tree.bounds[ROWS, t], 1.0)

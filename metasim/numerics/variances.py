@@ -11,12 +11,13 @@ Two kinds of tier are special:
   variance knows no bound.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from metasim.numerics.arrays import Cube, Matrix, Vector, empty, record_type, zeros
 from metasim.numerics.dense import diagonalise
-from metasim.numerics.jit import helper, kernel, leaf, record_type
+from metasim.numerics.jit import helper, kernel, leaf
 from metasim.numerics.tree import Tree
 
 NO_GROUP = -1
@@ -34,12 +35,13 @@ class Block(NamedTuple):
     residual_group: int = NO_GROUP  # the rows whose residual variance it is
 
 
-BLOCK = record_type(Block._fields)  # kernels take the blocks as an array of this type
+BLOCK = record_type(Block)
+Blocks = Annotated[np.ndarray, BLOCK, 1]
 
 
 class Spectrum(NamedTuple):
-    vectors: np.ndarray  # [block, effect, eigenvector]
-    eigenvalues: np.ndarray  # [block, eigenvector], falling
+    vectors: Cube  # [block, effect, eigenvector]
+    eigenvalues: Matrix  # [block, eigenvector], falling
 
 
 @leaf
@@ -49,7 +51,7 @@ def place(i: int, j: int) -> int:
 
 
 @leaf
-def largest_size(blocks: np.ndarray) -> int:
+def largest_size(blocks: Blocks) -> int:
     """Return the number of effects in the largest block."""
     size = 0
     for b in range(len(blocks)):
@@ -58,17 +60,17 @@ def largest_size(blocks: np.ndarray) -> int:
 
 
 @leaf
-def has_flat_tier(blocks: np.ndarray, depth: int) -> bool:
+def has_flat_tier(blocks: Blocks, depth: int) -> bool:
     """Return whether the outermost of `depth` tiers is flat."""
     return blocks[-1].tier < depth - 1
 
 
 @helper
-def spectrum(variances: np.ndarray, blocks: np.ndarray) -> Spectrum:
+def spectrum(variances: Vector, blocks: Blocks) -> Spectrum:
     """Return the eigenvectors and eigenvalues of every block. Those that rounding cannot tell from zero are zero."""
     most = largest_size(blocks)
-    vectors, eigenvalues = np.zeros((len(blocks), most, most)), np.zeros((len(blocks), most))
-    matrix = np.empty((most, most))
+    vectors, eigenvalues = zeros((len(blocks), most, most)), zeros((len(blocks), most))
+    matrix = empty((most, most))
     for b in range(len(blocks)):
         block = blocks[b]
         for i in range(block.size):
@@ -84,7 +86,7 @@ def spectrum(variances: np.ndarray, blocks: np.ndarray) -> Spectrum:
 
 
 @kernel
-def has_singular_block(variances: np.ndarray, blocks: np.ndarray) -> bool:
+def has_singular_block(variances: Vector, blocks: Blocks) -> bool:
     """Return whether some block's covariance matrix has lost its full rank."""
     eigenvalues, is_singular = spectrum(variances, blocks).eigenvalues, False
     for b in range(len(blocks)):
@@ -93,10 +95,10 @@ def has_singular_block(variances: np.ndarray, blocks: np.ndarray) -> bool:
 
 
 @helper
-def covariance_factor(variances: np.ndarray, blocks: np.ndarray, tree: Tree) -> np.ndarray:
+def covariance_factor(variances: Vector, blocks: Blocks, tree: Tree) -> Matrix:
     """Return L [random column, random column], with LL' = G in every block. It need not be triangular."""
     vectors, eigenvalues = spectrum(variances, blocks)
-    factor = np.zeros((tree.n_random, tree.n_random))
+    factor = zeros((tree.n_random, tree.n_random))
     for b in range(len(blocks)):
         block = blocks[b]
         if block.residual_group != NO_GROUP:  # such a variance weights the rows instead
@@ -112,10 +114,10 @@ def covariance_factor(variances: np.ndarray, blocks: np.ndarray, tree: Tree) -> 
 
 
 @kernel
-def identity(blocks: np.ndarray) -> np.ndarray:
+def identity(blocks: Blocks) -> Vector:
     """Return the variances at which every block is the identity matrix."""
     last = blocks[-1]
-    variances = np.zeros(last.first_parameter + last.size * (last.size + 1) // 2)
+    variances = zeros(last.first_parameter + last.size * (last.size + 1) // 2)
     for b in range(len(blocks)):
         for i in range(blocks[b].size):
             variances[blocks[b].first_parameter + place(i, i)] = 1.0

@@ -3,13 +3,19 @@
 import hashlib
 import inspect
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from metasim.errors import InputError
+from metasim.errors import FitError, InputError, MachineFault, raise_unless_result, unknown
 
 LONGEST_MESSAGE = 300  # characters of an exception's text
+NOT_RETURNED = "the function did not return"  # how the message starts where a plug-in's fit lacks a term
+
+Caller = Callable[[Callable[..., Any], tuple[object, ...]], Any]  # takes a function and its arguments
+_CALLER: ContextVar[Caller | None] = ContextVar("caller", default=None)
 
 
 class Keywords(NamedTuple):
@@ -17,6 +23,16 @@ class Keywords(NamedTuple):
 
     is_required: dict[str, bool]
     takes_others: bool
+
+    def conflicts(self, options: Collection[str]) -> list[tuple[str, str]]:
+        """Return (option, cause) for each that the function does not take, and each that it needs and lacks."""
+        named = self.is_required
+        extra = [] if self.takes_others else [key for key in options if key not in named]
+        absent = [key for key, required in named.items() if required and key not in options]
+        return [
+            *((key, unknown("option", key, named)) for key in extra),
+            *((key, f"the function needs the option '{key}'") for key in absent),
+        ]
 
 
 class PluginFunction:
@@ -41,17 +57,35 @@ class PluginFunction:
         return keywords_of(self.load())
 
 
-def keywords_of(function: Callable[..., object]) -> Keywords:
-    """Return the parameters of a Python function after the first."""
+@contextmanager
+def calling_through(caller: Caller) -> Iterator[None]:
+    """Within this, `guarded` leaves its calls to the caller. That is how a run keeps a user's pooling at a distance."""
+    token = _CALLER.set(caller)
+    try:
+        yield
+    finally:
+        _CALLER.reset(token)
+
+
+def guarded(function: Callable[..., Any], *arguments: object) -> Any:
+    """Return the result of a function that runs a user's code."""
+    caller = _CALLER.get()
+    return caller(function, arguments) if caller else function(*arguments)
+
+
+def keywords_of(function: Callable[..., object], skipped: int = 1) -> Keywords:
+    """Return the parameters of a Python function after the first few."""
     try:
         parameters = list(inspect.signature(inspect.unwrap(function)).parameters.values())
     except ValueError:  # a compiled function that does not say
         return Keywords({}, takes_others=True)
-    if not parameters:
-        raise InputError("the function must take at least one argument")
+    if len(parameters) < skipped:
+        raise InputError(
+            f"the function must take at least {'one argument' if skipped == 1 else f'{skipped} arguments'}"
+        )
     is_required = {
         parameter.name: parameter.default is parameter.empty
-        for parameter in parameters[1:]
+        for parameter in parameters[skipped:]
         if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
     }
     return Keywords(is_required, any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters))
@@ -81,3 +115,20 @@ def describe(error: BaseException, file: str | None = None) -> str:
     place = f" ({Path(file).name}, line {lines[-1]})" if file and lines else ""
     message = " ".join(str(error).split())
     return f"{type(error).__name__}: {message[:LONGEST_MESSAGE]}{place}"
+
+
+@contextmanager
+def failing_the_fit(function: Callable[..., object]) -> Iterator[None]:
+    """Load a user's function, and turn whatever it raises within this into a FitError, but for the machine's faults."""
+    try:
+        if isinstance(function, PluginFunction):
+            try:
+                function.load()
+            except InputError as error:  # it was loaded when its options were checked, so this machine lacks something
+                raise MachineFault(f"in a worker, {error}") from None
+        yield
+    except (Exception, SystemExit) as error:
+        raise_unless_result(error)
+        if isinstance(error, FitError):
+            raise
+        raise FitError("error", describe(error, getattr(function, "path", None))) from error

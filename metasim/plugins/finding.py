@@ -24,6 +24,11 @@ def is_reference(text: object) -> bool:
     return isinstance(text, str) and _FILE_AND_FUNCTION.fullmatch(text) is not None
 
 
+def is_given(text: object) -> bool:
+    """Whether the text stands for a function that was given to `metasim.run`."""
+    return isinstance(text, str) and text.startswith(GIVEN_PREFIX)
+
+
 def registered(kind: str) -> dict[str, EntryPoint]:
     """Return the `estimators` or the `generators` that installed packages offer, by name."""
     return {point.name: point for point in entry_points(group=f"metasim.{kind}")}
@@ -43,7 +48,7 @@ def find_function(reference: str, folder: Path, kind: str, others: Iterable[str]
     its `estimators` or `generators`. `others` are the built-in names, for the message about an unknown one."""
     if is_reference(reference):
         return read_function(reference, folder)
-    if reference.startswith(GIVEN_PREFIX):
+    if is_given(reference):
         return given_function(reference)
     if (point := registered(kind).get(reference)) is None:
         noun = "method" if kind == "estimators" else "generator"

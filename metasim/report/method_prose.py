@@ -7,6 +7,7 @@ from metasim.estimators.base import Estimator
 from metasim.estimators.pool.tau2 import TAU2_RULES
 from metasim.expressions.syntax import label_of
 from metasim.plugins.callables import GIVEN_PREFIX
+from metasim.plugins.finding import is_given, is_reference
 
 _METHODS = {
     "aggregate": "an inverse-variance meta-analysis",
@@ -89,8 +90,6 @@ def plugin_name(reference: str) -> str:
     if reference.startswith(GIVEN_PREFIX):
         return f"the Python function {reference.removeprefix(GIVEN_PREFIX).partition('@')[0]}"
     file, colon, function = reference.rpartition(":")
-    if reference.startswith(GIVEN_PREFIX):  # a callable of a dict, whose name ends in its hash
-        return f"the Python function {function.partition('@')[0]}"
     return f"the function {function} of {PurePath(file).name}" if colon else f"the plug-in {reference}"
 
 
@@ -107,6 +106,8 @@ def _telling_defaults(estimator: Estimator) -> dict[str, object]:
 
 
 def _phrase(option: str, value: object) -> str:
+    if option == "pooling" and (is_reference(value) or is_given(value)):
+        return f"pooling by {plugin_name(str(value))}"
     if isinstance(value, Mapping):
         inner = described(value) if "method" in value else in_words([_phrase(*pair) for pair in value.items()])
         return f"as its {option.replace('_', ' ')} ({inner})"

@@ -4,14 +4,16 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from functools import cached_property
 
 from rich import progress as bars
 from rich.console import Console
 
 from metasim.runner.observer import Advance
 
-_LOG_INTERVAL = 30.0  # seconds between the lines of a log
+_LOG_INTERVAL, _LOG_INTERVAL_IN_COMPILING = 30.0, 5.0  # seconds between the lines of a log
+_SECONDS_BETWEEN_FRAMES = 0.1
 _MINUTE, _HOUR = 60, 3600
 
 
@@ -26,15 +28,46 @@ def duration(seconds: float) -> str:
     return f"{seconds / _HOUR:.1f} h"
 
 
-def _bar_display(is_live: bool) -> bars.Progress:
+class _Meter:
+    """One piece of work, as a bar in a terminal, or else as a line from time to time."""
+
+    def __init__(self, display: bars.Progress, name: str, unit: str, seconds_between_lines: float) -> None:
+        self._display, self._name, self._unit = display, name, unit
+        self._task: bars.TaskID | None = None
+        self._interval = seconds_between_lines if display.disable else _SECONDS_BETWEEN_FRAMES
+        self._due = time.monotonic() + (seconds_between_lines if display.disable else 0.0)
+
+    def show(self, n_done: int, total: int, remark: str = "") -> None:
+        if time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + self._interval
+        if self._display.disable:
+            counts = f"{self._name}: {n_done:,} of {total:,} {self._unit}"
+            print(f"{counts}, {remark}" if remark else counts, file=sys.stderr, flush=True)
+            return
+        if self._task is None:
+            self._display.start()
+            self._task = self._display.add_task(self._name, total=total, unit=self._unit, remark="")
+        self._display.update(self._task, completed=n_done, total=total, remark=remark, refresh=True)
+
+    def hide(self) -> None:
+        if self._task is not None:
+            self._display.remove_task(self._task)
+            self._task = None
+            if not self._display.tasks:
+                self._display.stop()
+
+
+def _bar_display() -> bars.Progress:
     return bars.Progress(
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
-        bars.TextColumn("{task.fields[left]}"),
+        bars.TextColumn("{task.fields[unit]}  {task.fields[remark]}"),
         console=Console(stderr=True),
+        auto_refresh=False,  # which takes a thread, beside which workers could not be forked
         transient=True,
-        disable=not is_live,
+        disable=not sys.stderr.isatty(),
     )
 
 
@@ -48,7 +81,7 @@ class Progress:
         self.shown = shown
         self.workers = 1
         self._sums_up = sums_up
-        self._told_of_compiling = False
+        self._of_compiling: _Meter | None = None
 
     def say(self, text: str) -> None:
         if self.shown:
@@ -67,10 +100,20 @@ class Progress:
         else:
             warnings.warn(text, stacklevel=2)
 
-    def compiling(self) -> None:
-        if not self._told_of_compiling:
-            self._told_of_compiling = True
-            self.say("Compiling the estimators for this machine. This happens once, and takes up to a minute.")
+    @cached_property
+    def _display(self) -> bars.Progress:
+        return _bar_display()
+
+    def compiling(self, n_ready: int, n_needed: int) -> None:
+        if not self.shown:
+            return
+        if self._of_compiling is None:
+            self.say("Compiling the estimators for this machine. This happens once.")
+            self._of_compiling = _Meter(self._display, "compiling", "functions", _LOG_INTERVAL_IN_COMPILING)
+        if n_ready < n_needed:
+            self._of_compiling.show(n_ready, n_needed)
+        else:
+            self._of_compiling.hide()
 
     @contextmanager
     def bar(self, name: str, in_rounds: bool) -> Iterator[Advance]:
@@ -78,25 +121,23 @@ class Progress:
 
         Work `in_rounds` has a total that grows.
         """
-        began = last_logged = time.monotonic()
-        is_live = self.shown and sys.stderr.isatty()
-        display = _bar_display(is_live)
-        task = display.add_task(name, left="", visible=False)
+        began = time.monotonic()
+        meter = _Meter(self._display, name, "replicates", _LOG_INTERVAL) if self.shown else None
         n_run = 0
 
-        def advance(n_finished: int, total: int, seconds_left: float) -> None:
-            nonlocal last_logged, n_run
-            n_run = n_finished
-            left = f"about {duration(seconds_left / self.workers)} left"
-            if in_rounds:
-                left += " in this round"
-            display.update(task, completed=n_finished, total=total, left=left, visible=True)
-            if not is_live and time.monotonic() > last_logged + _LOG_INTERVAL:
-                last_logged = time.monotonic()
-                self.say(f"{name}: {n_finished:,} of {total:,} replicates, {left}")
+        def advance(n_finished: int, total: int, seconds_left: float | None) -> None:
+            nonlocal n_run
+            n_run, left = n_finished, ""
+            if seconds_left is not None:
+                left = f"about {duration(seconds_left / self.workers)} left" + (" in this round" if in_rounds else "")
+            if meter:
+                meter.show(n_finished, total, left)
 
-        with display if is_live else nullcontext():
+        try:
             yield advance
+        finally:
+            if meter:
+                meter.hide()
         if self._sums_up:
             self.say(f"{name}: {self._what_was_run(n_run, time.monotonic() - began)}.")
 

@@ -3,7 +3,6 @@
 FORMAT = 2
 FIGURES = ("truth", "estimate", "se", "df", "low", "high", "p_value")
 TRUTH, ESTIMATE, SE, DF, LOW, HIGH, P_VALUE = range(len(FIGURES))  # the rows of a block's `figures`
-NOT_RETURNED = "the function did not return"  # how the message starts where a plug-in's fit lacks a term
 LEFT_OUT = "n_studies_left_out"
 REPLICATE_COLUMNS = ("replicate", "estimator", "estimand", *FIGURES, "status", "message", "kept", LEFT_OUT)
 COUNTS = ("n_replicates", "n_failed", "n_singular", "n_used", "n_wild")

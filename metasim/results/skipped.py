@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
+from metasim.plugins.base import NOT_RETURNED
 from metasim.results.block import Series
-from metasim.results.columns import NOT_RETURNED
 from metasim.results.standing import Standing
 from metasim.results.store import Store
 from metasim.results.windows import WantedCell

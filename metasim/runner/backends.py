@@ -1,29 +1,53 @@
-"""Where joblib's workers run: in local processes, or on a Dask cluster."""
+"""Where the workers run: in local processes, or on a Dask cluster."""
 
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from joblib import cpu_count, parallel_config
+from joblib import Parallel, delayed, parallel_config
 
 from metasim.errors import InputError, unknown
 from metasim.runner.config import Config
-from metasim.runner.orphans import end_with
+from metasim.runner.processes import JOBS_AHEAD, Job, Processes, Result
+from metasim.runner.schedule import prepare_worker
 from metasim.runner.stopping import keeping_signal_handlers
 
 if TYPE_CHECKING:
     from dask_jobqueue import JobQueueCluster
     from distributed import Client
 
-_GRANTS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "NCPUS")  # where schedulers say how many processors
+
+class Pool(Protocol):
+    @property
+    def n_workers(self) -> int:
+        """How many to keep busy."""
+
+    def is_ready(self, seconds: float) -> bool:
+        """Return whether some worker can begin within that time."""
+
+    def results(self, function: Callable[[Job], Result], jobs: Iterator[Job]) -> Iterator[Result]:
+        """Yield the function's results as they come."""
 
 
-def granted_processors() -> int:
-    """Return how many processors this process may use, and no more than a scheduler has granted."""
-    grants = [int(os.environ[name]) for name in _GRANTS if os.environ.get(name, "").isdigit()]
-    return max(min([cpu_count(), *grants]), 1)
+class _DaskPool(NamedTuple):
+    n_workers: int
+
+    def is_ready(self, seconds: float) -> bool:
+        return True
+
+    def results(self, function: Callable[[Job], Result], jobs: Iterator[Job]) -> Iterator[Result]:
+        with parallel_config("dask"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*tasks.*", UserWarning, "joblib")  # about those dropped on an interrupt
+            parallel = Parallel(
+                n_jobs=max(self.n_workers, 2),  # with 1, joblib would do the work in this process
+                return_as="generator_unordered",
+                batch_size=1,
+                max_nbytes=None,
+                pre_dispatch=JOBS_AHEAD * self.n_workers,
+            )
+            yield from parallel(map(delayed(function), jobs))
 
 
 def _job_queue(options: Mapping[str, object], n_workers: int) -> "JobQueueCluster":
@@ -45,10 +69,11 @@ def _job_queue(options: Mapping[str, object], n_workers: int) -> "JobQueueCluste
     return cluster
 
 
-class _Cluster(ExitStack):
-    """A Dask cluster that starts when it is first needed, and ends with this context."""
+class _Kept(ExitStack):
+    """Workers that are slow to start. They start when they are first needed, and end with this context."""
 
     _client: "Client | None" = None
+    processes: Processes | None = None
 
     def client(self, config: Config, n_workers: int) -> "Client":
         if self._client is not None:
@@ -72,38 +97,56 @@ class _Cluster(ExitStack):
         return client
 
 
-_SHARED_CLUSTER: ContextVar[_Cluster | None] = ContextVar("shared_cluster", default=None)
+_SHARED: ContextVar[_Kept | None] = ContextVar("shared_workers", default=None)
 
 
 @contextmanager
-def one_cluster() -> Iterator[None]:
-    """Let the runs within this context, which have one config, share a Dask cluster. Its jobs then queue only once."""
-    with _Cluster() as cluster:
-        token = _SHARED_CLUSTER.set(cluster)
+def shared_workers() -> Iterator[_Kept]:
+    """Let the runs within this context, which have one config, share their workers. A cluster's jobs then queue only
+    once."""
+    if outer := _SHARED.get():
+        yield outer
+        return
+    with _Kept() as kept:
+        token = _SHARED.set(kept)
         try:
-            yield
+            yield kept
         finally:
-            _SHARED_CLUSTER.reset(token)
+            _SHARED.reset(token)
 
 
 @contextmanager
-def _on_dask(config: Config, n_workers: int) -> Iterator[int]:
-    with ExitStack() as stack:
-        cluster = _SHARED_CLUSTER.get() or stack.enter_context(_Cluster())
-        client = cluster.client(config, n_workers)
+def on_dask(config: Config) -> Iterator[Pool]:
+    with shared_workers() as kept:
+        client = kept.client(config, config.n_workers)
         client.wait_for_workers(1)
-        stack.enter_context(parallel_config("dask"))
         n_present = sum(client.nthreads().values())
-        n_expected = 1 if config.jobs == "auto" else n_workers  # some may still wait in a queue
-        yield max(n_present, n_expected)
+        n_expected = 1 if config.jobs == "auto" else config.n_workers  # some may still wait in a queue
+        yield _DaskPool(max(n_present, n_expected))
+
+
+def has_processes() -> bool:
+    """Return whether an earlier run has left its workers for this one."""
+    kept = _SHARED.get()
+    return bool(kept and kept.processes)
 
 
 @contextmanager
-def _in_processes(n_workers: int) -> Iterator[int]:
-    with parallel_config("loky", inner_max_num_threads=1, initializer=end_with, initargs=(os.getpid(),)):
-        yield n_workers
-
-
-def backend(config: Config, n_workers: int) -> AbstractContextManager[int]:
-    """Return a context in which joblib uses the config's workers. It gives the number of them to keep busy."""
-    return _on_dask(config, n_workers) if config.backend == "dask" else _in_processes(n_workers)
+def in_processes(n_workers: int, forked: bool, for_plugins: bool) -> Iterator[Pool]:
+    """Give local workers. Those that are forked for built-in methods are not kept, as new ones have newer kernels."""
+    with shared_workers() as kept:
+        processes, kept.processes = kept.processes, None
+        if processes and processes.is_forked and not forked:
+            processes.close()
+            processes = None
+        if processes is None:
+            processes = Processes(n_workers, forked)
+            kept.callback(processes.close)
+        try:
+            processes.prepare(prepare_worker, for_plugins)
+            yield processes
+            if for_plugins or not processes.is_forked:
+                kept.processes = processes
+        finally:
+            if kept.processes is None:
+                processes.close()

@@ -17,7 +17,7 @@ from metasim.generate.source import Source
 from metasim.generate.streams import cell_key
 from metasim.inference.terms import Term, parse_term
 from metasim.options import OptionError
-from metasim.plugins.finding import find_function
+from metasim.plugins.finding import find_function, is_reference
 from metasim.runner.competitor import Competitor, Target, view_of
 from metasim.runner.large_truth import LargeTruth
 from metasim.runner.simulation import Simulation
@@ -121,7 +121,7 @@ class Binder:
         given: dict[str, Any] = {"method": entry.method, **entry.options}
         filled = {}
         for option, value in given.items():
-            is_plugin_path = option == "method" and ":" in value
+            is_plugin_path = (option == "method" and ":" in value) or (option == "pooling" and is_reference(value))
             with self.mistakes.at((*path, option), cell.label):
                 filled[option] = value if is_plugin_path else substitute(value, cell.parameters)
         return filled if len(filled) == len(given) else None

@@ -22,8 +22,8 @@ from metasim.generate.streams import stream
 from metasim.inference.estimate import Estimate, Numbers
 from metasim.inference.fit import Fit
 from metasim.inference.terms import Term
-from metasim.plugins.base import describe
-from metasim.results.columns import INTERNAL_ERROR, NOT_RETURNED, OK, SINGULAR
+from metasim.plugins.base import NOT_RETURNED, describe
+from metasim.results.columns import INTERNAL_ERROR, OK, SINGULAR
 
 KEEP_NAMES = ("estimate", "se", "singular")  # what `keep` may ask of the term itself
 _PACKAGE = Path(__file__).parent.parent
@@ -142,6 +142,15 @@ class Competitor:
             value = getattr(estimate, name) if name in KEEP_NAMES else fit.score(Term.named(name)).estimate
             values[name] = np.asarray(value, float)
         return Scored(estimate, is_true(self.keep.value(values)))
+
+    def score_unless_lacking(self, fit: Fit, target: Target) -> Scored | Failure:
+        """What a user's pooling does not return for a batch, it would not return for its data sets one by one."""
+        try:
+            return self.score(fit, target)
+        except FitError as error:
+            if not error.message.startswith(NOT_RETURNED):
+                raise
+            return Failure.of(error)
 
     def answers(self, data: Rows, key: bytes, replicate: int, level: float) -> list[Scored | Failure]:
         """One for each target. No error gets out but a fault of the machine."""

@@ -14,6 +14,7 @@ from metasim.files.yaml_files import read_yaml
 from metasim.options import OptionError, Options
 from metasim.runner.resources import megabytes_asked, seconds_asked
 from metasim.scenario.mistakes import Mistakes
+from metasim.systems import granted_processors
 
 _Word = Annotated[str, Field(pattern=r"^[\w.,:+@/=-]+$", coerce_numbers_to_str=True)]  # safe in a batch script
 _Amount = Annotated[str, Field(coerce_numbers_to_str=True)]
@@ -56,6 +57,15 @@ class Config(Options):
     @property
     def is_for_scheduler(self) -> bool:
         return "shards" in _KEYS_OF_BACKEND[self.backend]
+
+    @property
+    def n_workers(self) -> int:
+        return granted_processors() if self.jobs == "auto" else self.jobs
+
+    @property
+    def processors_here(self) -> int:
+        """Those that it may use on this machine, wherever its workers are."""
+        return min(self.n_workers, granted_processors())
 
     @property
     def seconds(self) -> int | None:

@@ -1,7 +1,8 @@
 """Users' estimators run in a process of their own, so that one which hangs or crashes costs only its own rows.
 
-Each thread has one such process. Calls and their answers are pickled through its standard input and output. Whatever
-it starts, such as R or a pool of its own, ends with it.
+Each thread has one such process. A request is pickled through its standard input, and asks for many calls. Each is
+answered on its standard output as soon as it returns, and has its own time limit. Whatever the process
+starts, such as R or a pool of its own, ends with it.
 """
 
 import atexit
@@ -13,21 +14,23 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from metasim.errors import MachineFault
+from metasim.errors import FitError, MachineFault
 from metasim.plugins.endings import crash_of, timed_out
 from metasim.runner.orphans import end_with
-from metasim.systems import escape_what_cannot_be_printed
+from metasim.systems import OUR_THREADS, escape_what_cannot_be_printed
 
 T = TypeVar("T")
+Arguments = tuple[object, ...]
 
 _STDIN, _STDOUT, _STDERR = 0, 1, 2  # file descriptors
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _LENGTH_BYTES = 8  # that precede each answer
+_BYTES_AT_ONCE = 65_536
 _READY = b"ready"  # the first answer
 
 _SECONDS_TO_START = 600.0
@@ -38,21 +41,15 @@ _SECONDS_TO_END = 1.0  # for a helper that is no longer needed, in which it runs
 _GUARD = ["/bin/sh", "-c", "read line; sleep 1; kill -s KILL 0"]
 
 
-def _read_exactly(pipe: int, n_bytes: int) -> bytes:
-    content = bytearray()
-    while len(content) < n_bytes:
-        if not (more := os.read(pipe, n_bytes - len(content))):
-            raise EOFError
-        content += more
-    return bytes(content)
-
-
 def _collect(pipe: int, answers: queue.SimpleQueue[bytes]) -> None:
     """Queue each answer that comes through the pipe, and an empty one when it closes."""
-    with suppress(EOFError, OSError):
-        while True:
-            length = int.from_bytes(_read_exactly(pipe, _LENGTH_BYTES))
-            answers.put(_read_exactly(pipe, length))
+    content = bytearray()
+    with suppress(OSError):
+        while more := os.read(pipe, _BYTES_AT_ONCE):
+            content += more
+            while len(content) >= (end := _LENGTH_BYTES + int.from_bytes(content[:_LENGTH_BYTES])):
+                answers.put(bytes(content[_LENGTH_BYTES:end]))
+                del content[:end]
     os.close(pipe)
     answers.put(b"")
 
@@ -76,7 +73,7 @@ class _Helper:
         )
         ours, theirs = os.pipe()
         self._answers: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-        threading.Thread(target=_collect, args=(ours, self._answers), daemon=True).start()
+        threading.Thread(target=_collect, name=OUR_THREADS, args=(ours, self._answers), daemon=True).start()
         try:
             self.process = subprocess.Popen(
                 [sys.executable, "-c", code],
@@ -90,8 +87,10 @@ class _Helper:
         self._is_ready = False
         atexit.register(self.end, _SECONDS_TO_END)
 
-    def _next_answer(self, seconds: float) -> bytes:
+    def next_answer(self, seconds: float) -> bytes:
         """Return it, or an empty one if the process has ended. Raise TimeoutError if it takes longer."""
+        if not self._answers.empty():
+            return self._answers.get()
         left = seconds
         while left > 0:
             began, has_ended = time.monotonic(), self.process.poll() is not None
@@ -105,20 +104,18 @@ class _Helper:
     def _await_start(self) -> None:
         """Wait until it has imported what it needs. That time is the machine's, and no part of a call's."""
         with suppress(TimeoutError):
-            self._is_ready = self._next_answer(_SECONDS_TO_START) == _READY
+            self._is_ready = self.next_answer(_SECONDS_TO_START) == _READY
         if not self._is_ready:
             crash = crash_of("the process for plug-ins", self.end(_SECONDS_TO_END))
             raise MachineFault(f"{crash.message} before it had started")
 
-    def ask(self, request: bytes, seconds: float) -> bytes:
-        """Return the answer, or an empty one if the process ends first. Raise TimeoutError if it takes longer."""
+    def ask(self, request: bytes) -> None:
         assert self.process.stdin
         with suppress(OSError, ValueError):  # it has ended
             self.process.stdin.write(request)
             self.process.stdin.flush()
         if not self._is_ready:
             self._await_start()
-        return self._next_answer(seconds)
 
     def _kill(self) -> None:
         if self._guard is None:
@@ -157,10 +154,12 @@ class _ThreadState(threading.local):
 _this_thread = _ThreadState()
 
 
-def _outcome(function: Callable[..., object], arguments: tuple[object, ...]) -> bytes:
-    """Return the pickle of what the call returns, or of the interruption or the machine's fault that ends it."""
+def _outcome(function: Callable[..., object], arguments: Arguments) -> bytes:
+    """Return the pickle of what the call returns, or of the failure, interruption or fault that ends it."""
     try:
         return pickle.dumps(function(*arguments))
+    except FitError as error:
+        return pickle.dumps(error)
     except KeyboardInterrupt:  # a scheduler has ended its R process
         return pickle.dumps(KeyboardInterrupt())
     except MemoryError:
@@ -190,11 +189,12 @@ def serve(parent: int) -> None:
         answers.flush()
 
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-        function, arguments = pickle.load(requests)
+        function, calls = pickle.load(requests)
         send(_READY)
         while True:
-            send(_outcome(function, arguments))
-            function, arguments = pickle.load(requests)
+            for arguments in calls:
+                send(_outcome(function, arguments))
+            function, calls = pickle.load(requests)
 
 
 def _helper() -> _Helper:
@@ -208,23 +208,47 @@ def _helper() -> _Helper:
     return helper
 
 
-def isolated(function: Callable[..., T], arguments: tuple[object, ...], seconds: float) -> T:
-    """Return what the function does in this thread's process. Raise FitError if that crashes or takes too long.
+def start_helper(needed: Callable[..., object]) -> None:
+    """Return once this thread's process has started, and has imported the module of that class or function."""
+    _helper().ask(pickle.dumps((needed, [])))
+
+
+def _until_failure(function: Callable[..., T], calls: Sequence[Arguments], seconds: float) -> Iterator[T | FitError]:
+    """Yield what each call returns, up to the first that crashes or takes too long, and then that one's failure."""
+    request, helper = pickle.dumps((function, calls)), _helper()
+    try:
+        helper.ask(request)
+        for _ in calls:
+            if not (answer := helper.next_answer(seconds)):
+                yield crash_of("the estimator's process", helper.end(_SECONDS_TO_END))
+                return
+            outcome = pickle.loads(answer)
+            if isinstance(outcome, BaseException) and not isinstance(outcome, FitError):
+                raise outcome
+            yield outcome
+    except TimeoutError:
+        helper.end()
+        yield timed_out(seconds)
+    except BaseException:  # its answers would otherwise be taken for those of the next request
+        helper.end()
+        raise
+
+
+def each_isolated(function: Callable[..., T], calls: Sequence[Arguments], seconds: float) -> list[T | FitError]:
+    """Return what the function does with each set of arguments in this thread's process. A call that crashes it, or
+    takes longer than `seconds`, gives a FitError, and a new process does the rest.
 
     An interruption there, or a fault of the machine, is raised here.
     """
-    request, helper = pickle.dumps((function, arguments)), _helper()
-    try:
-        answer = helper.ask(request, seconds)
-    except TimeoutError:
-        helper.end()
-        raise timed_out(seconds) from None
-    except BaseException:  # its answer would otherwise be taken for that of the next call
-        helper.end()
-        raise
-    if not answer:
-        raise crash_of("the estimator's process", helper.end(_SECONDS_TO_END))
-    outcome = pickle.loads(answer)
-    if isinstance(outcome, BaseException):
+    outcomes: list[T | FitError] = []
+    while len(outcomes) < len(calls):
+        outcomes += _until_failure(function, calls[len(outcomes) :], seconds)
+    return outcomes
+
+
+def isolated(function: Callable[..., T], arguments: Arguments, seconds: float) -> T:
+    """The same for one call, whose FitError is raised."""
+    (outcome,) = each_isolated(function, [arguments], seconds)
+    if isinstance(outcome, FitError):
         raise outcome
     return outcome

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Protocol
 
-Advance = Callable[[int, int, float], None]  # takes the replicates done, their total, and the seconds of work left
+Advance = Callable[[int, int, float | None], None]  # the replicates done, their total, and the seconds left if known
 
 
 class Observer(Protocol):
@@ -16,8 +16,8 @@ class Observer(Protocol):
     def warn(self, text: str) -> None:
         """Something happened that the user should weigh."""
 
-    def compiling(self) -> None:
-        """A kernel is about to be compiled."""
+    def compiling(self, n_ready: int, n_needed: int) -> None:
+        """So many functions are compiled, of those that the run has needed so far."""
 
     def bar(self, name: str, in_rounds: bool) -> AbstractContextManager[Advance]:
         """Lasts as long as the work, and gives the function to call after each chunk."""

@@ -146,7 +146,7 @@ class _Planner:
                 targets.append(replace(target, fingerprint=fingerprint))
                 self.corrections[fingerprint] = corrections
                 failure_is_miss = self.scenario.estimators[name].failure_is_miss
-                timeout = competitor.timeout if competitor.estimator.needs.user_code else None
+                timeout = competitor.timeout if competitor.estimator.needs.calls_user_code else None
                 series = Series(fingerprint, simulation.cell, name, target.estimand, failure_is_miss, timeout=timeout)
                 self.series.append(replace(series, null_value=target.term.null_value, large_truth=target.large_truth))
                 self._check_large_truth(target.large_truth)

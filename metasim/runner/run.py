@@ -6,6 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from metasim.errors import InputError
+from metasim.numerics.compiling import compiling
 from metasim.results.block import Block, Span, StoredSpans
 from metasim.results.compaction import compact, is_worth_compacting
 from metasim.results.folder import Results, write_summary
@@ -136,7 +137,7 @@ def execute(
     simulations = planned.simulations if only is None else only
     stopper = Stopper(time_limit)
     with opened(planned, folder, shard, observer, redo) as store:
-        with planned.drawing(), stopper.watching():
+        with planned.drawing(), stopper.watching(), compiling(observer.compiling, config.processors_here):
             simulations = with_large_truths(planned, simulations, folder, observer)
             finished = _fill(store, simulations, shard, config, observer, stopper)
             if shard.total > 1 and not _is_complete(store):

@@ -16,7 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from metasim.estimators.base import Estimator
 from metasim.generate.levels import RuleError
+from metasim.numerics.jit import compiler_turns
 from metasim.results.block import Block, Span, StoredSpans, gaps
+from metasim.runner.isolation import start_helper
 from metasim.runner.simulation import Simulation
 from metasim.scenario.cells import cell_label
 
@@ -29,6 +31,9 @@ _SECONDS_PER_SECOND_RUN = 1 / 30
 _SECONDS_AT_MOST = 2.0
 _SECONDS_AT_LAST = 0.02
 _CHUNKS_LEFT_PER_WORKER = 4
+
+# A chunk's fixed costs can be hundreds of times a replicate's. So the time left is not judged by a short chunk.
+_TELLING_SECONDS = 0.05
 
 _LEAST_COST = 1e-7  # seconds for a replicate
 _LARGE_BLOCK = 30_000_000  # bytes
@@ -51,6 +56,7 @@ class Answer(NamedTuple):
     task: int
     blocks: list[Block]  # one for each series, all of the same replicates
     seconds: float
+    is_warm_up: bool = False  # it compiled or loaded a kernel, so its time says nothing of the cost
 
     @property
     def n_replicates(self) -> int:
@@ -72,15 +78,22 @@ def _settle_in() -> None:
         threadpool_limits(1)
 
 
+def prepare_worker(for_plugins: bool) -> None:
+    """Return once this process has imported what its work needs."""
+    _settle_in()
+    if for_plugins:
+        start_helper(Simulation)
+
+
 def work(chunk: Chunk) -> Answer:
     """Return the results of a chunk, with the time that they took. This is what a worker is given to call."""
     _settle_in()
-    start = time.perf_counter()
+    start, turns = time.perf_counter(), compiler_turns()
     try:
         blocks = chunk.simulation.run(chunk.span)
     except RuleError as error:
         raise CellError(error.path, error.cause, cell_label(chunk.simulation.cell)) from None
-    return Answer(chunk.task, blocks, time.perf_counter() - start)
+    return Answer(chunk.task, blocks, time.perf_counter() - start, is_warm_up=compiler_turns() > turns)
 
 
 @dataclass
@@ -90,7 +103,8 @@ class _Task:
     simulation: Simulation
     waiting: Span  # those not yet handed out
     unfinished: int  # how many have no answer yet
-    cost: float | None = None  # seconds for a replicate
+    cost: float | None = None  # seconds for a replicate, in its latest chunk
+    sure_cost: float | None = None  # the same in the latest that was long enough to go by
 
 
 def _is_in(spans: Sequence[Span], replicate: int) -> bool:
@@ -125,9 +139,11 @@ class Schedule:
         self._tasks = [task for wanted in all_wanted for task in _tasks_for(wanted, stored)]
         self._queue = deque(range(len(self._tasks)))
         self._began = time.monotonic()
+        self.has_generator = any(task.simulation.source.plugin for task in self._tasks)  # that is the user's
+        self.calls_user_code = any(task.simulation.calls_user_code for task in self._tasks)  # in an estimator
         self.unfinished = sum(task.unfinished for task in self._tasks)  # replicates
         # Of the answers that were timed:
-        self._seconds_timed = 0.0
+        self.seconds_timed = 0.0
         self._replicates_timed = 0
         # Of the unfinished replicates:
         self._seconds_where_cost_known = 0.0
@@ -154,7 +170,7 @@ class Schedule:
         """Return a time that is short at first, so that results come early, and at last, so that all end together."""
         growing = _SECONDS_AT_FIRST + _SECONDS_PER_SECOND_RUN * (time.monotonic() - self._began)
         shrinking = _SECONDS_AT_LAST + self.seconds_left() / (_CHUNKS_LEFT_PER_WORKER * n_workers)
-        return min(growing, _SECONDS_AT_MOST, shrinking)
+        return min(growing, _SECONDS_AT_MOST, shrinking if n_workers > 1 else growing)
 
     def chunks(self, n_workers: int) -> Iterator[Chunk]:
         """Yield all that is waiting. Each chunk is sized when it is asked for, by the answers recorded until then."""
@@ -172,14 +188,16 @@ class Schedule:
     def record(self, answer: Answer, timed: bool = True) -> None:
         """Count a chunk as finished. Unless it is `timed`, its time says nothing of the cost, as in a warm-up."""
         task = self._tasks[answer.task]
-        self._add_to_work_left(-task.unfinished, task.cost)
+        self._add_to_work_left(-task.unfinished, task.sure_cost)
         task.unfinished -= answer.n_replicates
         self.unfinished -= answer.n_replicates
-        if timed:
+        if timed and not answer.is_warm_up:
             task.cost = max(answer.seconds / answer.n_replicates, _LEAST_COST)
-            self._seconds_timed += answer.seconds
+            if answer.seconds >= _TELLING_SECONDS and answer.n_replicates > _TRIAL_CHUNK:
+                task.sure_cost = task.cost
+            self.seconds_timed += answer.seconds
             self._replicates_timed += answer.n_replicates
-        self._add_to_work_left(task.unfinished, task.cost)
+        self._add_to_work_left(task.unfinished, task.sure_cost)
 
     def _add_to_work_left(self, n_replicates: int, cost: float | None) -> None:
         if cost is None:
@@ -188,6 +206,6 @@ class Schedule:
             self._seconds_where_cost_known += n_replicates * cost
 
     def seconds_left(self) -> float:
-        """Return the time that one worker still needs. Cells not yet begun are taken to cost the average so far."""
-        average_cost = self._seconds_timed / max(self._replicates_timed, 1)
+        """Return the time that one worker still needs. Cells not yet timed are taken to cost the average so far."""
+        average_cost = self.seconds_timed / max(self._replicates_timed, 1)
         return max(self._seconds_where_cost_known, 0.0) + self._replicates_of_unknown_cost * average_cost

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from metasim.expressions.syntax import Constant
 from metasim.generate.levels import Rule, RuleError
-from metasim.numerics.jit import announcing
 from metasim.results.truths import store_truth, stored_truth
 from metasim.runner.competitor import Target
 from metasim.runner.observer import Observer
@@ -48,8 +47,7 @@ def with_large_truths(
     for key, cell in cells.items():
         if (truth := stored_truth(folder, key)) is None:
             try:
-                with announcing(observer.compiling):
-                    truth = planned.large_truths[key].compute()
+                truth = planned.large_truths[key].compute()
             except RuleError as error:
                 raise CellError(error.path, error.cause, cell) from None
             store_truth(folder, key, truth)

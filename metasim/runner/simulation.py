@@ -1,7 +1,8 @@
 """One cell's work: draw replicates, fit them, and score the fits. This is what a worker runs."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from metasim.errors import FitError, InputError
 from metasim.expressions.syntax import Constant
 from metasim.generate.source import Population, Source, View
 from metasim.inference.estimate import wald
+from metasim.plugins.base import calling_through
 from metasim.results.block import Block, Span
 from metasim.results.columns import DF, ESTIMATE, FIGURES, HIGH, LOW, P_VALUE, SE, TRUTH
 from metasim.runner.competitor import Competitor, Failure, Scored, Target
-from metasim.runner.isolation import isolated
+from metasim.runner.isolation import each_isolated, isolated
 
 _NO_FINITE_ESTIMATE = Failure("not_estimable", "the term has no finite estimate")
 _NO_P_VALUE = Failure("not_estimable", "the test has no p-value, as when its terms' covariance is singular or unknown")
@@ -50,8 +52,11 @@ class _Sheet:
             if value is not None:
                 block.figures[row, places] = value
 
-    def fail(self, place: int, failure: Failure) -> None:
-        self._block.failures[place] = failure
+    def record(self, place: int, answer: Scored | Failure) -> None:
+        if isinstance(answer, Failure):
+            self._block.failures[place] = answer
+        else:
+            self.enter(place, answer)
 
     def finish(self, level: float) -> Block:
         block, figures = self._block, self._block.figures
@@ -73,6 +78,10 @@ class Simulation:
     competitors: tuple[Competitor, ...]
     level: float
     batch: int = 1  # replicates drawn at once
+
+    @property
+    def calls_user_code(self) -> bool:
+        return any(competitor.estimator.needs.calls_user_code for competitor in self.competitors)
 
     def only(self, fingerprints: Collection[str]) -> "Simulation":
         """The simulation of these series alone."""
@@ -115,11 +124,14 @@ class Simulation:
             if competitor.view not in batches:
                 batches[competitor.view] = population.view(competitor.view, wanted)
             batch = batches[competitor.view]
-            left: Iterable[int] = range(len(replicates))
-            if competitor.estimator.needs.batches:
-                left = self._fit_together(competitor, batch, places, its_sheets)
-            for at in left:
-                self._fit_alone(competitor, batch.data_sets[at], replicates[at], offset + at, its_sheets)
+            with calling_through(partial(isolated, seconds=competitor.timeout)):
+                left: Sequence[int] = range(len(replicates))
+                if competitor.estimator.needs.batches:
+                    left = self._fit_together(competitor, batch, places, its_sheets)
+                data_sets = {replicates[at]: batch.data_sets[at] for at in left}
+                for at, answers in zip(left, self._answers(competitor, data_sets), strict=True):
+                    for sheet, answer in zip(its_sheets, answers, strict=True):
+                        sheet.record(offset + at, answer)
 
     def _fit_together(self, competitor: Competitor, batch: Batch, places: slice, sheets: Sequence[_Sheet]) -> list[int]:
         """Fit the batch in one call, and return the data sets that must still be fitted alone. After an error that is
@@ -130,32 +142,29 @@ class Simulation:
             if fit is None:
                 return everything
             fit.level = self.level
-            answers = [competitor.score(fit, sheet.target) for sheet in sheets]
+            answers = [competitor.score_unless_lacking(fit, sheet.target) for sheet in sheets]
         except (FitError, InputError, np.linalg.LinAlgError):
             return everything
         for sheet, answer in zip(sheets, answers, strict=True):
-            sheet.enter(places, answer)
+            if isinstance(answer, Failure):
+                for place in range(places.start, places.stop):
+                    sheet.record(place, answer)
+            else:
+                sheet.enter(places, answer)
             for at, error in fit.failures.items():
-                sheet.fail(places.start + at, Failure.of(error))
+                sheet.record(places.start + at, Failure.of(error))
         if batch.stack is not None and any(level.condition for level in self.source.levels):
             is_empty = np.diff(batch.stack.starts) == 0  # so that these have the same status in any company
             return sorted(fit.irregular.union(np.flatnonzero(is_empty).tolist()))
         return sorted(fit.irregular)
 
-    def _fit_alone(
-        self, competitor: Competitor, data: Rows, replicate: int, place: int, sheets: Sequence[_Sheet]
-    ) -> None:
-        for sheet, answer in zip(sheets, self._answers(competitor, data, replicate), strict=True):
-            if isinstance(answer, Failure):
-                sheet.fail(place, answer)
-            else:
-                sheet.enter(place, answer)
-
-    def _answers(self, competitor: Competitor, data: Rows, replicate: int) -> list[Scored | Failure]:
+    def _answers(self, competitor: Competitor, data_sets: Mapping[int, Rows]) -> list[list[Scored | Failure]]:
+        """Fit the data set of each of these replicates alone, and return its answer for each target."""
+        key, level = self.source.key, self.level
         if not competitor.estimator.needs.user_code:
-            return competitor.answers(data, self.source.key, replicate, self.level)
-        arguments = replace(data, cache={}), self.source.key, replicate, self.level
-        try:
-            return isolated(competitor.answers, arguments, competitor.timeout)
-        except FitError as error:
-            return [Failure.of(error)] * len(competitor.targets)
+            return [competitor.answers(data, key, replicate, level) for replicate, data in data_sets.items()]
+        calls = [(replace(data, cache={}), key, replicate, level) for replicate, data in data_sets.items()]
+        return [
+            [Failure.of(outcome)] * len(competitor.targets) if isinstance(outcome, FitError) else outcome
+            for outcome in each_isolated(competitor.answers, calls, competitor.timeout)
+        ]

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from metasim.errors import InputError
+from metasim.systems import OUR_THREADS
 
 _SECONDS_IN = {"s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
 _AMOUNT_AND_UNIT = re.compile(r"(?P<amount>\d{1,9}(?:\.\d+)?) ?(?P<unit>[smhd]?)")
@@ -39,6 +40,13 @@ def keeping_signal_handlers() -> Iterator[None]:
         for number, handler in handlers.items():
             if handler is not None:  # which is one that was not set from Python
                 signal.signal(number, handler)
+
+
+def leave_stopping_to_parent() -> None:
+    """For a worker: ignore Ctrl-C, which its parent gets too, and drop the handlers that a fork has inherited."""
+    for number in _SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.SIG_IGN if number == signal.SIGINT else signal.SIG_DFL)
 
 
 class Stopper:
@@ -84,6 +92,7 @@ class Stopper:
             timer = None
             if self._time_limit is not None:
                 timer = threading.Timer(min(self._time_limit, _LONGEST_TIMER), self._interrupt, [threading.get_ident()])
+                timer.name = OUR_THREADS
                 timer.start()
             try:
                 yield

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from metasim.errors import InputError
-from metasim.numerics.jit import announcing
+from metasim.numerics.compiling import compiling
 from metasim.results.block import Series, Span
 from metasim.results.retries import series_with_retries
 from metasim.results.standing import standings
@@ -24,6 +24,7 @@ from metasim.runner.schedule import Schedule, Wanted, work
 from metasim.runner.schedulers import LOGS, SCHEDULERS, Request, number_of
 from metasim.runner.settling import with_large_truths
 from metasim.runner.shards import Shard, ranges, unfinished_shards
+from metasim.systems import granted_processors
 
 _ARRAY_FILE, _SUMMARY_FILE = "array.sh", "summary.sh"
 _JOB_FILE = "job.json"  # which array was last submitted for the folder
@@ -165,7 +166,7 @@ def array_script(planned: Plan, folder: Path, config: Config, observer: Observer
 def _compile_kernels(planned: Plan, observer: Observer) -> None:
     """Fit one replicate in each way, so that the shards find the kernels in the cache."""
     schedule = Schedule([Wanted(simulation, Span.up_to(1)) for simulation in planned.simulations], stored={})
-    with planned.drawing(), announcing(observer.compiling):
+    with planned.drawing(), compiling(observer.compiling, granted_processors()):
         for chunk in schedule.warm_up(seen=set()):
             work(chunk)
 

@@ -47,15 +47,28 @@ def _section(content: dict[str, Any], key: str) -> dict[str, Any]:
     return section if isinstance(section, dict) else {}
 
 
+def _anchor_entry(entry: object, file: Path) -> None:
+    """Anchor the functions that an estimator names, and those of its options that are entries too."""
+    if not isinstance(entry, dict):
+        return
+    if "method" in entry:
+        entry["method"] = _anchored(entry["method"], file)
+    if "pooling" in entry and not is_reference(entry.get("method")):  # as a plug-in's options are its own affair
+        pooling = entry["pooling"]
+        entry["pooling"] = (
+            [_anchored(each, file) for each in pooling] if isinstance(pooling, list) else _anchored(pooling, file)
+        )
+    for value in entry.values():
+        for inner in value if isinstance(value, list) else [value]:
+            if isinstance(inner, dict) and "method" in inner:
+                _anchor_entry(inner, file)
+
+
 def _anchor_plugins(content: dict[str, Any], file: Path) -> None:
     if "data" in content:
         content["data"] = _anchored(content["data"], file)
     for entry in _section(content, "estimators").values():
-        if not isinstance(entry, dict):
-            continue
-        for estimator in [entry, *entry.values()]:  # an option may be an estimator too
-            if isinstance(estimator, dict) and "method" in estimator:
-                estimator["method"] = _anchored(estimator["method"], file)
+        _anchor_entry(entry, file)
 
 
 def _merge(inherited: object, written: object, depth: int, path: KeyPath, replaced: set[KeyPath]) -> object:

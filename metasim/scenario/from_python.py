@@ -44,14 +44,16 @@ def _as_read(value: object, path: KeyPath, places: Places, name_of: NameOf) -> o
         }
     if isinstance(value, list | tuple | range):
         return [_as_read(item, (*path, str(number)), places, name_of) for number, item in enumerate(value, 1)]
-    is_method = path[:1] == ("estimators",) and path[-1] == "method"
+    is_method = path[:1] == ("estimators",) and path[-1] in ("method", "pooling")
     if callable(value) and (is_method or path == ("data",)):
         try:
             return name_of(value)
         except InputError as error:
             raise _refusal(path, str(error)) from None
     if callable(value):
-        raise _refusal(path, "a function can be the 'data', or an estimator's 'method' as in {'method': function}")
+        raise _refusal(
+            path, "a function can be the 'data', or an estimator's 'pooling' or 'method' as in {'method': function}"
+        )
     raise _refusal(
         path,
         f"a scenario holds numbers, texts, lists and dicts, not a {type(value).__name__}; "

@@ -7,15 +7,16 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 
 from metasim.generate.source import View
+from metasim.plugins.base import NOT_RETURNED
 from metasim.report.progress import duration
 from metasim.report.tables import wrapped
 from metasim.results.block import Span
-from metasim.results.columns import NOT_RETURNED, SHARES
+from metasim.results.columns import SHARES
 from metasim.results.precision import Precision, least_error
-from metasim.runner.backends import granted_processors
 from metasim.runner.planning import Plan
 from metasim.runner.schedule import Answer, Chunk, work
 from metasim.runner.simulation import Simulation
+from metasim.systems import granted_processors
 
 _PROCESS_MB = 250  # Python with its libraries loaded
 _COPIES_OF_DATA = 3  # that a fit holds at its peak

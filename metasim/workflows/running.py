@@ -3,10 +3,12 @@
 import os
 import warnings
 from collections.abc import Collection, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from metasim.errors import InputError
+from metasim.numerics.compiling import compiling
 from metasim.plugins.callables import naming_functions
 from metasim.report import page
 from metasim.report.export_folder import remove_outdated
@@ -28,6 +30,12 @@ def folder_of(planned: Plan, out: str | os.PathLike[str] | None) -> Path:
     return Path("results", folder_name(planned.scenario.name)) if out is None else Path(out)
 
 
+def _write_reports(folder: Path, with_page: bool, results: Measured) -> None:
+    remove_outdated(folder / "report", results)
+    if with_page:
+        page.write_report(results)
+
+
 def run_file(
     scenario: Path | Document,
     out: str | os.PathLike[str] | None,
@@ -45,17 +53,14 @@ def run_file(
         raise InputError(
             "--redo: each shard would discard the others' rows; give it to submit, or to a run of the whole"
         )
-    chosen, planned = read_config(config, jobs), plan(scenario, replicates, settings)
-    for remark in planned.remarks:
-        progress.note(remark)
-    folder = folder_of(planned, out)
-
-    def on_results(results: Measured) -> None:
-        remove_outdated(folder / "report", results)
-        if report:
-            page.write_report(results)
-
-    results = execute(planned, folder, chosen, progress, None, shard, time_limit, on_results, Redo(redo))
+    chosen = read_config(config, jobs)
+    with compiling(progress.compiling, chosen.processors_here):  # planning needs kernels too
+        planned = plan(scenario, replicates, settings)
+        for remark in planned.remarks:
+            progress.note(remark)
+        folder = folder_of(planned, out)
+        on_results = partial(_write_reports, folder, report)
+        results = execute(planned, folder, chosen, progress, None, shard, time_limit, on_results, Redo(redo))
     return None if results is None else Results._of(results)
 
 

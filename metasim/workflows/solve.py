@@ -21,7 +21,7 @@ from metasim.report.solutions import Solution, reading_text, solution_table, sub
 from metasim.results.block import Series
 from metasim.results.publishing import publish
 from metasim.results.search import FIRST_LOOK, Goal, Reading, search
-from metasim.runner.backends import one_cluster
+from metasim.runner.backends import shared_workers
 from metasim.runner.config import Config, read_config
 from metasim.runner.planning import Plan, plan
 from metasim.runner.revisions import ALL_CORRECTED
@@ -136,7 +136,7 @@ def solve_file(
     folder = out or Path("results", folder_name(f"{planned.scenario.name}-solve"))
     solver = _Solver(file, settings or {}, values, goal, replicates, folder, config, progress)
     solutions = []
-    with one_cluster():
+    with shared_workers():
         for question in _questions(planned, vary, goal, estimator, estimand):
             outcome = search(goal, partial(solver.read, question), values.last, throughout=between is not None)
             solutions.append(Solution(question, values, goal, outcome))

@@ -17,6 +17,7 @@ from metasim.errors import MachineFault
 from metasim.expressions import streams as stream_module
 from metasim.generate.streams import streams
 from metasim.numerics import bulk_counts, bulk_draws, jit, kernel_cache
+from metasim.numerics.compiling import compiling
 
 
 def double(x):
@@ -33,7 +34,7 @@ def total(values):
 def is_compiled(argument=21):
     """Call a kernel as a new process would, and return whether it had to be compiled."""
     calls = []
-    with jit.announcing(lambda: calls.append(1)):
+    with compiling(lambda *counts: calls.append(counts), n_processors=1):
         assert jit.kernel(double)(argument) == 2 * argument
     return bool(calls)
 

@@ -67,7 +67,8 @@ class Aggregate(DependentPooling, Estimator):
             "cluster": [self.cluster] if self.cluster else [],
             "n": [self.n] if self.n else [],
         }
-        return Needs(columns, (self.formula,), random_numbers=bool(self.bootstrap), batches=True)
+        needs = Needs(columns, (self.formula,), random_numbers=bool(self.bootstrap), batches=True)
+        return replace(needs, user_pooling=self.has_users_pooling)
 
     def _uncertainty(self, data: Rows) -> list[Variable]:
         """The variance or the SE; nothing for an effect size."""

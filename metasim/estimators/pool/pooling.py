@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Literal
 
+from pydantic import InstanceOf
+
 from metasim.data.effects import Effects
 from metasim.errors import listing
 from metasim.estimators.pool.adjust.options import Adjusting
@@ -12,6 +14,7 @@ from metasim.estimators.pool.inverse_variance import inverse_variance
 from metasim.estimators.pool.method import PoolingMethod, Settings
 from metasim.estimators.pool.stevens_taylor import STEVENS_TAYLOR
 from metasim.estimators.pool.tau2 import TAU2_RULES
+from metasim.estimators.pool.users_pooling import UsersPooling
 from metasim.formula.plan import Formula
 from metasim.inference.fit import Fit
 
@@ -33,19 +36,27 @@ else:
 class Pooling(Adjusting):
     """The step from effects to a fit."""
 
-    pooling: PoolingName = "reml"
+    pooling: InstanceOf[UsersPooling] | PoolingName = "reml"
     interval: IntervalName = "z"
     truncate: bool = True
     prediction: Literal["t", "as_interval"] = "t"
     tau_prior: TauPriorOption | None = None
 
     @property
+    def has_users_pooling(self) -> bool:
+        return isinstance(self.pooling, UsersPooling)
+
+    @property
     def pooling_name(self) -> str:
-        return self.pooling
+        return "a pooling function" if isinstance(self.pooling, UsersPooling) else self.pooling
+
+    @property
+    def chosen_method(self) -> PoolingMethod:
+        return self.pooling.method if isinstance(self.pooling, UsersPooling) else POOLING_METHODS[self.pooling_name]
 
     @property
     def unadjusted_method(self) -> PoolingMethod:
-        return POOLING_METHODS[self.pooling_name]
+        return self.chosen_method
 
     @property
     def pooling_method(self) -> PoolingMethod:

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, InstanceOf
 
 from metasim.data.rows import Rows
 from metasim.errors import FitError, InputError
@@ -17,6 +17,7 @@ from metasim.estimators.needs import Needs
 from metasim.estimators.pool.pair import PAIR, PAIR_STATISTICS, pool_pair
 from metasim.estimators.pool.pooling import Pooling, PoolingName
 from metasim.estimators.pool.term_by_term import N_FAILED, TermByTermFit, quantities_of
+from metasim.estimators.pool.users_pooling import UsersPooling
 from metasim.estimators.summarise.large_files import can_be_streamed, fit_parts_of_file
 from metasim.estimators.summarise.splitting import at_random, by_cluster, fit_each_part, part_fits
 from metasim.estimators.summarise.study_fits import StudyFits, side_by_side
@@ -36,14 +37,14 @@ class SplitRecombine(Pooling, Estimator):
     subject: str | None = None
     by: str | None = None
     rule: Literal["dl2", "stevens_taylor", "bivariate_ml"] = "dl2"
-    pooling: PoolingName | None = None  # type: ignore[assignment]
+    pooling: InstanceOf[UsersPooling] | PoolingName | None = None  # type: ignore[assignment]
     pair: list[str] | None = Field(None, min_length=2, max_length=2)
     semidefinite: bool = True
     on_failed_part: Literal["drop", "fail"] = "drop"
 
     @property
     def pooling_name(self) -> str:
-        return self.pooling or self.rule
+        return super().pooling_name if self.pooling else self.rule
 
     @cached_property
     def _pair(self) -> list[Term]:
@@ -57,7 +58,7 @@ class SplitRecombine(Pooling, Estimator):
     def resolved(self) -> dict[str, object]:
         of_pooling = {} if self.rule == _BIVARIATE else super().resolved()
         pair = [term.spelled_out for term in self._pair]
-        return of_pooling | {"rule": None, "pooling": self.pooling_name, "pair": pair}
+        return of_pooling | {"rule": None, "pooling": self.pooling or self.rule, "pair": pair}
 
     def conflicts(self) -> list[tuple[str, str]]:
         conflicts = []
@@ -95,6 +96,7 @@ class SplitRecombine(Pooling, Estimator):
             columns,
             random_numbers=True,
             stream=repr((self.parts, self.strata, self._kept_whole)),  # so that rules are compared on the same parts
+            user_pooling=self.has_users_pooling,
             large_files=True,
             frequencies=child.frequencies and child.frequencies.also([self.by, *self.strata], self._kept_whole),
         )

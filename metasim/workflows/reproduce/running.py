@@ -9,12 +9,13 @@ from pathlib import Path
 import pandas as pd
 
 from metasim.errors import InputError, unknown
-from metasim.numerics.jit import announcing
+from metasim.numerics.compiling import compiling
 from metasim.report import page
 from metasim.report.exports import csv_text
 from metasim.report.progress import Progress
 from metasim.results.folder import Results
 from metasim.results.publishing import publish
+from metasim.runner.backends import shared_workers
 from metasim.runner.config import Config
 from metasim.runner.planning import plan
 from metasim.runner.revisions import ALL_CORRECTED
@@ -51,7 +52,8 @@ class Reproduction:
         if not targets:
             tables = [target.name.table for target in self.paper.targets]
             raise InputError(f"--table: {unknown('table', table, tables)}")
-        answers = self._answers(targets, every_cell=table is None)
+        with compiling(self.progress.compiling, self.config.processors_here), shared_workers():
+            answers = self._answers(targets, every_cell=table is None)
         comparison = compared(answers, self.paper.notes)
         self._warn_of_withheld_notes(answers, comparison)
         self._write(comparison)
@@ -66,8 +68,7 @@ class Reproduction:
         for (script, scenario), positions in positions_by_source.items():
             served = [targets[position] for position in positions]
             if script:
-                with announcing(self.progress.compiling):
-                    answers = from_script(script, self.paper.folder, self.replicates, served)
+                answers = from_script(script, self.paper.folder, self.replicates, served)
             elif scenario:
                 answers = from_summary(self._simulate(scenario, served, every_cell).summary, served)
             else:

@@ -1,7 +1,7 @@
 """The table of adjustments, and the options that choose one."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 
@@ -99,7 +99,7 @@ def _pool(method: PoolingMethod, adjust: str, choices: Choices, effects: Effects
         return PooledFit(ADJUSTMENTS[adjust].fit(effects, pool, choices), effects, pool, _tests_of(method))
 
 
-@cache
+@lru_cache(maxsize=256)
 def _adjusted(method: PoolingMethod, adjust: str, choices: Choices) -> PoolingMethod:
     adjustment = ADJUSTMENTS[adjust]
     inherited = () if adjustment.poolings else method.statistics

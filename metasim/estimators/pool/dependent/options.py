@@ -10,7 +10,7 @@ from metasim.estimators.pool.adjust.options import ADJUSTMENTS
 from metasim.estimators.pool.dependent.correlated_effects import USUAL_CORRELATION
 from metasim.estimators.pool.dependent.likelihood import DEPENDENT_METHODS
 from metasim.estimators.pool.method import PoolingMethod, Settings
-from metasim.estimators.pool.pooling import POOLING_METHODS, Pooling
+from metasim.estimators.pool.pooling import Pooling
 from metasim.estimators.repeat.wild_bootstrap import WildBootstrapFit
 from metasim.formula.plan import Formula
 from metasim.formula.variables import Variable, column_variable
@@ -36,7 +36,7 @@ class DependentPooling(Pooling):
     @property
     def _has_working_model(self) -> bool:
         """Whether the method brings its own model of the dependence."""
-        return "correlation" in POOLING_METHODS[self.pooling_name].options
+        return "correlation" in self.chosen_method.options
 
     @property
     def _needs_likelihood(self) -> bool:
