@@ -14,7 +14,7 @@ from metasim.expressions.scope import codes_of
 from metasim.expressions.syntax import label_of
 from metasim.formula.aliasing import Aliasing, aliasing_of
 from metasim.formula.families import Family, Response
-from metasim.formula.frame import Frame
+from metasim.formula.frame import Column, Frame
 from metasim.formula.nesting import Nesting, nest
 from metasim.formula.plan import Formula, ModelTerm, RandomTerm
 from metasim.formula.serial import repeated_occasion, subjects_of
@@ -43,6 +43,18 @@ class Blueprint(NamedTuple):
         return Frame(self.formula, data, [variable for variable in extra if variable], within)
 
 
+class Strata(NamedTuple):
+    """The columns that have a coefficient in each of many strata: see `strata.py`."""
+
+    width: int = 0  # their number
+    has_intercepts: bool = False  # so that the first is of ones
+    n_coefficients: int = 0  # in all the strata, without the aliased ones
+    log_scaling: float = 0.0  # what their scaling has taken from log|X'V^-1 X|
+
+
+_NO_STRATA = Strata()
+
+
 @dataclass(frozen=True)
 class Layout:
     """What all the rows of a design share."""
@@ -56,23 +68,27 @@ class Layout:
     n_categories: int
     residual_levels: tuple[str, ...]
     weights_are_copies: bool = True  # or else they are precisions, and a row is one observation whatever its weight
-    n_strata: int = 0  # intercepts that have no columns here: see `strata`
-    n_uninformative: int = 0  # observations that were left out, as their stratum's intercept is infinite
+    strata: Strata = _NO_STRATA
 
     @property
     def n_effects(self) -> int:
-        """The random columns that are random effects: all but the strata's ones, which come last."""
-        return self.n_random - bool(self.n_strata)
+        """The random columns that are random effects: all but the stratified ones, which come last."""
+        return self.n_random - self.strata.width
 
     @cached_property
     def cuts(self) -> tuple[str, ...]:
-        return tuple(f"cut{number}" for number in range(1, self.n_categories))
+        """The cuts that a fit reports. Stratified intercepts take them along, as they are the first stratum's."""
+        return () if self.strata.has_intercepts else tuple(f"cut{number}" for number in range(1, self.n_categories))
+
+    @property
+    def hides_intercept(self) -> bool:
+        """Whether the first column is an intercept that is not reported: an ordinal model has cuts, and Cox's none."""
+        return (self.family.has_cuts or self.family.has_baseline_hazard) and not self.strata.has_intercepts
 
     @cached_property
     def coefficients(self) -> tuple[str, ...]:
-        """The names that a fit reports. An ordinal model has its cuts in place of an intercept, and Cox's has none."""
-        has_intercept = not (self.family.has_cuts or self.family.has_baseline_hazard)
-        return self.names if has_intercept else self.names[1:] + self.cuts
+        """The names that a fit reports."""
+        return self.names[1:] + self.cuts if self.hides_intercept else self.names
 
 
 class Design(NamedTuple):
@@ -155,7 +171,7 @@ class Design(NamedTuple):
 
     def study_bounds(self) -> np.ndarray:
         """Where each study starts, and the last one's end, in a design that was built within studies or strata."""
-        inner_tiers = len(self.layout.nesting.widths) - bool(self.layout.n_strata)
+        inner_tiers = len(self.layout.nesting.widths) - bool(self.layout.strata.width)
         return np.append((self.heads > inner_tiers).nonzero()[0], len(self.heads))
 
     def rows_between(self, low: int, high: int) -> "Design":
@@ -207,9 +223,9 @@ def _informative(design: Design, blueprint: Blueprint) -> Design:
 
 
 def design_of(
-    frame: Frame, blueprint: Blueprint, within: Variable | None = None, fixed: Sequence[ModelTerm] | None = None
+    frame: Frame, blueprint: Blueprint, within: Variable | None = None, fixed: Sequence[Column] | None = None
 ) -> Design:
-    """`within` holds the studies or strata that are kept apart, and `fixed` replaces the formula's fixed terms."""
+    """`within` holds the studies or strata that are kept apart, and `fixed` replaces the formula's fixed columns."""
     formula, family = blueprint.formula, blueprint.family
     response, weights = _response_and_weights(frame, blueprint)
     y = response.y
@@ -225,7 +241,7 @@ def design_of(
         random = random or (_NO_GROUPS,)
     nesting = nest(frame, random, studies, residual_groups, subjects)
 
-    fixed_columns = frame.columns(formula.fixed if fixed is None else fixed)
+    fixed_columns = frame.columns(formula.fixed) if fixed is None else fixed
     ones = np.ones(frame.size)
     columns = [*nesting.columns, *(column.values for column in fixed_columns), y]
     layout = Layout(

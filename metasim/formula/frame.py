@@ -22,6 +22,8 @@ from metasim.formula.variables import Variable
 # A covariate that a study did not collect is constant there, at a value that is not 0 and that nobody will ask about.
 _UNKNOWN_VALUE = 0.7390851
 
+Coding = dict[Variable, bool]  # whether each factor of a term loses its reference level
+
 
 class Column(NamedTuple):
     name: str
@@ -38,6 +40,11 @@ class _Factor(NamedTuple):
     name: str
     values: np.ndarray
     code: int | None = None
+
+
+def _name_of(factors: Sequence[_Factor]) -> str:
+    """The name of a product, whose factors are given last first."""
+    return ":".join(factor.name for factor in reversed(factors))
 
 
 def _basis_columns(variable: Variable, data: Rows) -> np.ndarray:
@@ -237,32 +244,49 @@ class Frame:
         """A code for each row's combination of the variables' levels."""
         return reduce(crossed_codes, [self.levels(variable)[1] for variable in term] or [np.zeros(self.size, np.int64)])
 
-    def columns(self, terms: Sequence[ModelTerm]) -> list[Column]:
+    def coding(self, term: ModelTerm, terms: Sequence[ModelTerm]) -> Coding:
         """Treatment coding as in R: a factor loses its reference level where the term without it is already there.
 
         Rows that lack the reference level keep a column for each of their own. Those are then aliased, which is how
         a contrast with the absent level is known not to be estimable.
         """
+        earlier_terms, coding = terms[: terms.index(term)], {}
+        for variable in term:
+            if self.is_factor(variable, self.values[variable]):
+                if rest := set(term) - {variable}:
+                    is_spanned = any(rest <= set(earlier) for earlier in earlier_terms)
+                else:
+                    is_spanned = () in terms or any(map(self._is_lone_factor, earlier_terms))
+                coding[variable] = is_spanned and self._has_reference_level(variable)
+        return coding
+
+    def _is_lone_factor(self, term: ModelTerm) -> bool:
+        return len(term) == 1 and not is_strata(term) and self.is_factor(term[0], self.values[term[0]])
+
+    def columns(self, terms: Sequence[ModelTerm], among: Sequence[ModelTerm] | None = None) -> list[Column]:
+        """The terms' columns, coded as they are `among` the terms of a wider model if one is given."""
         columns: list[Column] = []
-        has_intercept = () in terms
-        for at, term in enumerate(terms):
+        for term in terms:
             if plain := self._plain_column(term):
                 columns.append(plain)
-                continue
-            if is_strata(term):
-                continue
-            drops_first = {}
-            for variable in term:
-                if self.is_factor(variable, self.values[variable]):
-                    rest = set(term) - {variable}
-                    is_spanned = any(rest <= set(earlier) for earlier in terms[:at]) if rest else has_intercept
-                    drops_first[variable] = is_spanned and self._has_reference_level(variable)
-                    has_intercept = has_intercept or not rest
-            key = ("columns", term, *drops_first.values())
-            if key not in self._cache:
-                self._cache[key] = self._products(term, drops_first, len(columns))
-            columns += self._cache[key]
+            elif not is_strata(term):
+                columns += self.coded_columns(term, self.coding(term, among or terms), len(columns))
         return columns
+
+    def coded_columns(self, term: ModelTerm, coding: Coding, n_earlier: int = 0) -> list[Column]:
+        if not term:
+            return [_INTERCEPT_COLUMN]
+        key = ("columns", term, *map(coding.get, term))
+        if key not in self._cache:
+            self._cache[key] = self._products(term, coding, n_earlier)
+        return self._cache[key]
+
+    def coded_names(self, term: ModelTerm, coding: Coding) -> list[str]:
+        """The names of a term's columns, without the cost of their values."""
+        if not term:
+            return [INTERCEPT]
+        by_variable = [self._factors(variable, coding.get(variable)) for variable in term]
+        return [_name_of(factors) for factors in product(*reversed(by_variable))]
 
     def _plain_column(self, term: ModelTerm) -> Column | None:
         """The one column of the intercept, or of a product of numbers, as most terms are; None for another term."""
@@ -288,16 +312,15 @@ class Frame:
             return [_Factor(variable.label, values[0])]
         return [_Factor(f"{variable.label}{number}", column) for number, column in enumerate(values, 1)]
 
-    def _products(self, term: ModelTerm, drops_first: dict[Variable, bool], n_earlier: int) -> list[Column]:
-        by_variable = [self._factors(variable, drops_first.get(variable)) for variable in term]
+    def _products(self, term: ModelTerm, coding: Coding, n_earlier: int) -> list[Column]:
+        by_variable = [self._factors(variable, coding.get(variable)) for variable in term]
         count = n_earlier + math.prod(map(len, by_variable))
         if count * max(self.size, count) > limits.DESIGN_ENTRIES:
             raise InputError(f"the model has {count:,} columns for {self.size:,} rows; is a number read as a factor?")
         columns = []
         for factors in product(*reversed(by_variable)):  # the first variable's levels change fastest
-            name = ":".join(factor.name for factor in reversed(factors))
             values = [factor.values if factor.code is None else factor.values == factor.code for factor in factors]
-            columns.append(Column(name, term, reduce(np.multiply, values)))
+            columns.append(Column(_name_of(factors), term, reduce(np.multiply, values)))
         return columns
 
     def matrix(self, columns: Sequence[Column]) -> np.ndarray:

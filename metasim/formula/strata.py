@@ -1,9 +1,10 @@
-"""A design whose many stratified intercepts take no columns, so that its cost is linear in the strata.
+"""A design whose stratified terms take no column for each stratum, so that its cost is linear in the strata.
 
-The other fixed columns and a gaussian response are centred within the strata. The column of ones becomes a flat
-tier, as `numerics.variances` describes it.
+`study + study:x` becomes two columns, of ones and of x, which are a flat tier as `numerics.variances` describes it.
+They are taken out of the other fixed columns and a gaussian response within each stratum.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,112 +12,122 @@ import numpy as np
 
 from metasim.data.effects import INTERCEPT
 from metasim.data.rows import Rows
-from metasim.expressions.grouped import summarise
 from metasim.expressions.pointwise import is_text
-from metasim.expressions.scope import owners
-from metasim.expressions.syntax import Name, label_of
-from metasim.formula.design import Blueprint, Design, design_of
-from metasim.formula.frame import Frame
-from metasim.formula.plan import Formula
+from metasim.expressions.syntax import Name
+from metasim.formula.design import Blueprint, Design, Strata, design_of
+from metasim.formula.frame import Column, Frame
+from metasim.formula.plan import Formula, ModelTerm
 from metasim.formula.variables import Variable
 from metasim.numerics.codes import parents
+from metasim.numerics.strata import orthonormalise
 
-_MANY = 20  # fewer intercepts cost less as columns
-_CONSTANT = 1e-12  # the share of a column's squares that centring leaves, if it is constant within the strata
+_MANY = 20  # fewer strata cost less as columns
 
 
 class NarrowDesign(NamedTuple):
     design: Design
-    intercepts: list[str]  # the names of the coefficients that it leaves out
+    stratified: list[str]  # the names of the coefficients that it leaves out
+
+
+class _StratifiedTerms(NamedTuple):
+    terms: list[ModelTerm]  # those with the stratifier, and those that they span
+    columns: list[Column]  # of the former, without the stratifier
 
 
 def _may_have_many(formula: Formula, data: Rows) -> bool:
     """Return False if a quick look shows that no factor has many levels, which spares most models the rest."""
-    for variable in (term[0] for term in formula.fixed if len(term) == 1):
-        if variable.is_factor or (isinstance(variable.node, Name) and is_text(data.column(variable.node.name))):
-            values = data.evaluate(variable.node)
-            if is_text(values) or not values.max() - values.min() < _MANY - 1:
-                return True
+    for term in formula.fixed:
+        for variable in term:
+            if variable.is_factor or (isinstance(variable.node, Name) and is_text(data.column(variable.node.name))):
+                values = data.evaluate(variable.node)
+                if is_text(values) or not values.max() - values.min() < _MANY - 1:
+                    return True
     return False
 
 
 def _stratifier(frame: Frame, formula: Formula) -> Variable | None:
-    """Return the factor with the most levels, if it has many, is in no interaction, and contains every grouping."""
-    main_effects = [term[0] for term in formula.fixed if len(term) == 1]
-    factors = [variable for variable in main_effects if frame.is_factor(variable, frame.values[variable])]
-    if () not in formula.fixed:  # only the first factor then has a column for every level
-        factors = factors[:1]
+    """Return the factor with the most levels, if it has many."""
+    variables = dict.fromkeys(variable for term in formula.fixed for variable in term)
+    factors = [variable for variable in variables if frame.is_factor(variable, frame.values[variable])]
     variable = max(factors, key=lambda factor: len(frame.levels(factor)[0]), default=None)
-    if variable is None or sum(variable in term for term in formula.fixed) > 1:
-        return None
-    levels, codes = frame.levels(variable)
-    if len(levels) < _MANY:
-        return None
+    return variable if variable and len(frame.levels(variable)[0]) >= _MANY else None
+
+
+def _stratified_terms(frame: Frame, fixed: Sequence[ModelTerm], stratifier: Variable) -> _StratifiedTerms | None:
+    """Return None unless they span just what a coefficient for each column in each stratum would."""
+    terms, columns = [], []
+    for term in (term for term in fixed if stratifier in term):
+        rest, coding = tuple(variable for variable in term if variable != stratifier), frame.coding(term, fixed)
+        its_columns = frame.coded_columns(rest, coding)
+        common = next((other for other in fixed if set(other) == set(rest)), None)  # it stands for the first stratum
+        if common is None and coding[stratifier]:
+            return None
+        if common is not None:
+            if any(coding[variable] != drops for variable, drops in frame.coding(common, fixed).items()):
+                return None
+            terms.append(common)
+        terms.append(term)
+        columns += its_columns
+    return _StratifiedTerms(terms, columns)
+
+
+def _contains_groupings(frame: Frame, formula: Formula, stratifier: Variable, columns: Sequence[Column]) -> bool:
+    """Return whether every grouping lies within the strata, and no random effect repeats a stratified one."""
+    levels, codes = frame.levels(stratifier)
     for term in formula.random:
         groups = frame.groups(term.group)
         n_groups = int(groups.max()) + 1
-        repeats_intercepts = n_groups == len(levels) and () in term.terms
-        if repeats_intercepts or not len(parents(groups, codes, n_groups)):
-            return None
-    return variable
+        repeats = n_groups == len(levels) and any(column.term in term.terms for column in columns)
+        if repeats or not len(parents(groups, codes, n_groups)):
+            return False
+    return True
 
 
-def _informative(design: Design) -> np.ndarray:
-    """Return which rows are in strata with a finite intercept: those with some events, and not only events."""
-    bounds = design.study_bounds()
-    events = np.add.reduceat(design.columns[-1], bounds[:-1], dtype=float)
-    trials = np.inf if design.trials is None else np.add.reduceat(design.trials, bounds[:-1])
-    return ((events > 0) & (events < trials)).repeat(np.diff(bounds))
+def orthonormalised(design: Design) -> Design:
+    """Return the design with its stratified columns taken out of the later ones; of those, a binary or other such
+    response is not one. A column that they span becomes zero."""
+    layout, columns = design.layout, list(design.columns)
+    changed = slice(layout.n_effects, None if layout.family.is_linear else -1)
+    matrix = np.array(columns[changed], float)
+    weights = np.ones(matrix.shape[1]) if design.weights is None else design.weights
+    mean_squares = orthonormalise(matrix, weights, design.study_bounds(), layout.strata.width)
+    columns[changed], scalings = matrix, mean_squares[mean_squares > 0]
+    strata = layout.strata._replace(n_coefficients=len(scalings), log_scaling=float(np.log(scalings).sum()))
+    return design._replace(layout=replace(layout, strata=strata), columns=columns)
 
 
-def _centred(design: Design, bounds: np.ndarray) -> list[np.ndarray] | None:
-    """Return the columns, with the fixed ones after the intercept and a gaussian response centred within the strata.
-    Return None if one of them is constant there, and so aliased."""
-    strata, columns = owners(bounds), list(design.columns)
-    end = len(columns) if design.layout.family.is_linear else len(columns) - 1
-    for at in range(design.layout.n_random + 1, end):
-        values = columns[at] - float(columns[at][0])  # so that a large offset costs the means no digits
-        columns[at] = values - summarise("mean", values, strata, len(bounds) - 1, design.weights)[strata]
-        if columns[at] @ columns[at] <= _CONSTANT * (values @ values):
-            return None
-    return columns
-
-
-def _intercept_names(frame: Frame, formula: Formula, variable: Variable) -> list[str]:
-    levels, _ = frame.levels(variable)
-    names = [variable.label + label_of(level) for level in levels.tolist()]
-    return [INTERCEPT, *names[1:]] if () in formula.fixed else names
+def _with_flat_tier(design: Design, width: int) -> Design:
+    """Return the design whose first `width` fixed columns have passed to a tier of the strata."""
+    layout = design.layout
+    layout = replace(
+        layout,
+        names=layout.names[width:],
+        terms=layout.terms[width:],
+        nesting=replace(layout.nesting, widths=np.append(layout.nesting.widths, width)),
+        n_random=layout.n_random + width,
+        strata=Strata(width, has_intercepts=layout.terms[0] == ()),
+    )
+    return orthonormalised(design._replace(layout=layout))
 
 
 def without_strata(blueprint: Blueprint, data: Rows) -> NarrowDesign | None:
-    """Return the design without the intercepts' columns, or None where there are few or they need their columns."""
-    formula, family = blueprint.formula, blueprint.family
-    if family.has_cuts or family.has_baseline_hazard or not data.n_rows or not _may_have_many(formula, data):
+    """Return the design without a column for each stratum, or None where there are few or they need their columns."""
+    formula, fixed = blueprint.formula, blueprint.formula.fixed
+    if blueprint.family.has_baseline_hazard or not data.n_rows or not _may_have_many(formula, data):
         return None
     frame = blueprint.frame(data)
-    variable = _stratifier(frame, formula)
-    if variable is None:
+    stratifier = _stratifier(frame, formula)
+    stratified = stratifier and _stratified_terms(frame, fixed, stratifier)
+    if not (stratifier and stratified and _contains_groupings(frame, formula, stratifier, stratified.columns)):
         return None
-    other_terms = tuple(term for term in formula.fixed if term not in ((), (variable,)))
-    design = design_of(frame, blueprint, within=variable, fixed=((), *other_terms))
-    layout, n_observations = design.layout, design.n_observations
-    if len(layout.names) == 1:
+    others = frame.columns([term for term in fixed if term not in stratified.terms], among=fixed)
+    wide = design_of(frame, blueprint, within=stratifier, fixed=[*stratified.columns, *others])
+    design = _with_flat_tier(wide, len(stratified.columns))
+    layout = design.layout
+    swept = design.columns[layout.n_random : None if layout.family.is_linear else -1]
+    if not others or not all(column.any() for column in swept):  # the order of all the columns decides what is aliased
         return None
-    if not family.is_linear and not (is_informative := _informative(design)).all():
-        if not is_informative.any():
-            return None
-        design = design.subset(is_informative)
-    bounds = design.study_bounds()
-    columns = _centred(design, bounds)
-    if columns is None:
-        return None
-    layout = replace(  # the column of ones passes from the fixed effects to a tier of the strata
-        layout,
-        names=layout.names[1:],
-        terms=layout.terms[1:],
-        nesting=replace(layout.nesting, widths=np.append(layout.nesting.widths, 1)),
-        n_random=layout.n_random + 1,
-        n_strata=len(bounds) - 1,
-        n_uninformative=n_observations - design.n_observations,
-    )
-    return NarrowDesign(design._replace(layout=layout, columns=columns), _intercept_names(frame, formula, variable))
+    names = [name for term in stratified.terms for name in frame.coded_names(term, frame.coding(term, fixed))]
+    if layout.family.has_cuts and layout.strata.has_intercepts:
+        names = [*(name for name in names if name != INTERCEPT), *wide.layout.cuts]
+    return NarrowDesign(design, names)

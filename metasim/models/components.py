@@ -51,6 +51,10 @@ def _variance_name(group: str, effect: str) -> str:
     return f"var({group})" if effect == INTERCEPT else f"var({group}, {effect})"
 
 
+def _residual_name(level: str) -> str:
+    return f"var(residual, {level})"
+
+
 def named_components(group: str, effects: Sequence[str], matrix: np.ndarray) -> dict[str, Numbers]:
     """Return the variances, covariances and correlations of one block, by name."""
     named = {}
@@ -79,7 +83,7 @@ def _components(
     if layout.residual_levels:
         ratios = np.append(1.0, variances[: layout.nesting.n_residual_blocks])
         for level, ratio in zip(layout.residual_levels, ratios, strict=True):
-            named[f"var(residual, {level})"] = scale * ratio
+            named[_residual_name(level)] = scale * ratio
         return named
     if has_scale:
         named["var(residual)"] = scale
@@ -122,27 +126,41 @@ class Components:
 
     @cached_property
     def _gradients(self) -> dict[str, np.ndarray]:
-        """Each component's derivatives in the parameters, by central differences."""
+        """Each component's derivatives by central differences, in the parameters after the residual groups' ratios."""
 
-        def after(step: np.ndarray) -> dict[str, float]:
-            return self._at(self._variances + step[:-1], self._solution.scale * np.exp(step[-1]))
+        def after(at: int, length: float) -> dict[str, float]:
+            moved = np.append(self._variances, 0.0)
+            moved[at] += length
+            return self._at(moved[:-1], self._solution.scale * np.exp(moved[-1]))
 
-        lengths = _RELATIVE_STEP * np.append(np.abs(self._variances) + _SMALL_VARIANCE, 1.0)
-        sides = [(after(step), after(-step)) for step in np.diag(lengths)]
+        first = self._solution.model.design.layout.nesting.n_residual_blocks
+        lengths = _RELATIVE_STEP * np.append(np.abs(self._variances[first:]) + _SMALL_VARIANCE, 1.0)
+        sides = [(after(at, length), after(at, -length)) for at, length in enumerate(lengths, first)]
         return {
             name: np.array([above[name] - below[name] for above, below in sides]) / (2 * lengths)
             for name in self.values
         }
+
+    @cached_property
+    def _ratio_places(self) -> dict[str, int]:
+        levels = self._solution.model.design.layout.residual_levels
+        return {_residual_name(level): at for at, level in enumerate(levels[1:])}
+
+    def _gradient(self, name: str) -> np.ndarray:
+        gradient = np.append(np.zeros(len(self._ratio_places)), self._gradients[name])
+        if name in self._ratio_places:
+            gradient[self._ratio_places[name]] = self._solution.scale
+        return gradient
 
     def variance(self, weights: Mapping[str, float]) -> float:
         """Return the variance of a weighted sum of components, by the delta method."""
         model, random = self._solution.model, self._solution.random
         if self._solution.rho is not None:  # the information at hand takes rho to be known
             return np.nan
-        covariance = random.covariance() if random else np.array([[2 / model.residual_df]])
         with np.errstate(invalid="ignore"):
-            gradient = np.sum([weight * self._gradients[name] for name, weight in weights.items()], axis=0)
-            return float(np.maximum(gradient @ covariance @ gradient, 0.0))
+            gradient = np.sum([weight * self._gradient(name) for name, weight in weights.items()], axis=0)
+            variance = random.variance_of(gradient) if random else 2 * gradient[-1] ** 2 / model.residual_df
+            return float(np.maximum(variance, 0.0))
 
     def _without_a_column(self) -> list[str]:
         """Return the components of random effects whose column is zero, and all those of a block with an aliased

@@ -57,7 +57,7 @@ class Containment:
         if n_terms not in self._ranks:
             layout = self._design.layout
             is_included = np.zeros(layout.n_random)
-            is_included[layout.n_effects :] = 1  # the strata's intercepts are part of X
+            is_included[layout.n_effects :] = 1  # the stratified columns are part of X
             for term in self._terms[:n_terms]:
                 is_included[term.columns] = 1
             self._ranks[n_terms] = eliminate(self._products, self._tree, np.diag(is_included), as_fixed=True).rank

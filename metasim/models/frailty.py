@@ -296,8 +296,8 @@ class Frailty:
     best: _Point
     variances: np.ndarray
 
-    def covariance(self) -> np.ndarray:
-        """Return the variances' covariance, from differences of the gradient and the delta method."""
+    def variance_of(self, gradient: np.ndarray) -> float:
+        """It is from differences of the deviance's gradient, and the delta method."""
         best, steps = self.best, _FACTOR_DIFFERENCE * np.eye(len(self.variances))
 
         def gradient_after(step: np.ndarray) -> np.ndarray:
@@ -305,7 +305,8 @@ class Frailty:
 
         hessian = np.array([gradient_after(step) - gradient_after(-step) for step in steps]) / (2 * _FACTOR_DIFFERENCE)
         of_factor = 2 * np.linalg.pinv((hessian + hessian.T) / 2, _LEAST_CURVATURE, hermitian=True)
-        return np.pad(best.jacobian @ of_factor @ best.jacobian.T, (0, 1))
+        in_factor = gradient[:-1] @ best.jacobian
+        return float(in_factor @ of_factor @ in_factor)
 
     def flat_directions(self) -> np.ndarray:
         eigenvalues, vectors = np.linalg.eigh(self.zero.information(self.zero.profiled_precision))

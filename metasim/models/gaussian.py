@@ -7,11 +7,12 @@ import numpy as np
 
 from metasim.formula.design import Design
 from metasim.models.model import NO_GROUPS, NOTHING, Model, Solution
+from metasim.models.residual_variances import ModelInParts, Parts, deepest_by_parts, parts_of
 from metasim.models.working_model import WorkingModel
 from metasim.numerics.codes import occasions
 from metasim.numerics.deviance import Problem
 from metasim.numerics.elimination import fixed_effects
-from metasim.numerics.gaussian import RandomStructure, fit_gaussian
+from metasim.numerics.gaussian import MixedFit, RandomStructure, fit_gaussian
 from metasim.numerics.linear_mixed import Minimum, deepest
 from metasim.numerics.serial_correlation import Series, correlation_step, decorrelated
 from metasim.numerics.status import NOT_CONVERGED, failure, require
@@ -68,6 +69,20 @@ def _with_serial_correlation(problem: Problem, series: Series, variances: np.nda
     raise failure(NOT_CONVERGED)
 
 
+def _with_residual_variances(design: Design, start: MixedFit, parts: Parts) -> WorkingModel:
+    """Return the fit with many residual variances, from that with one."""
+    nesting = design.layout.nesting
+    assert design.residual_groups is not None
+    problem = start.problem._replace(blocks=nesting.table, residual_groups=design.residual_groups)
+    bases = np.pad(start.bases, ((nesting.n_residual_blocks, 0), (0, 0), (0, 0)))
+    if minimum := deepest_by_parts(problem, parts, start.minimum.point.variances):
+        working: WorkingModel = ModelInParts(problem, minimum, bases, problem.tree, parts)
+    else:
+        working = WorkingModel(problem, deepest(problem), bases, problem.tree)
+    require(working.minimum.status)
+    return working
+
+
 def _log_likelihood(design: Design, deviance: float, df: float) -> float:
     """Return the log-likelihood, from the deviance as `numerics.deviance` defines it."""
     return -(deviance + df * (1 + math.log(2 * math.pi / df)) - design.log_precisions) / 2
@@ -76,7 +91,10 @@ def _log_likelihood(design: Design, deviance: float, df: float) -> float:
 def gaussian(design: Design, restricted: bool = False) -> Solution:
     """Return the fit. `restricted` chooses REML for a mixed model; that of least squares is always ML's likelihood."""
     layout, columns, n = design.layout, weighted_columns(design), design.n_observations
-    fit = fit_gaussian(columns, design.heads, layout.n_random, n, layout.n_strata, random_structure(design, restricted))
+    random, parts = random_structure(design, restricted), parts_of(design)
+    if random and parts:  # the start has one residual variance
+        random = random._replace(blocks=parts.random_blocks, residual_groups=NO_GROUPS)
+    fit = fit_gaussian(columns, design.heads, layout.n_random, n, layout.strata.n_coefficients, random)
     require(fit.status)
     model = Model.in_basis(design, columns, fit.basis)
     if fit.mixed is None:
@@ -88,6 +106,10 @@ def gaussian(design: Design, restricted: bool = False) -> Solution:
     if series := series_of(design):
         problem, minimum, deviance, rho = _with_serial_correlation(problem, series, minimum.point.variances)
         parameters = fixed_effects(minimum.point.elimination.cholesky)
-    working = WorkingModel(problem, minimum, bases, problem.tree)
-    loglik = _log_likelihood(design, deviance, problem.df)
+    if parts:
+        working = _with_residual_variances(design, fit.mixed, parts)
+        parameters, deviance = fixed_effects(working.cholesky), working.minimum.point.deviance
+    else:
+        working = WorkingModel(problem, minimum, bases, problem.tree)
+    loglik = _log_likelihood(design, deviance + (layout.strata.log_scaling if restricted else 0.0), problem.df)
     return Solution(model, parameters, working.cholesky, working.scale, loglik, random=working, rho=rho)

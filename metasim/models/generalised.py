@@ -9,6 +9,7 @@ from scipy import special
 from metasim.errors import FitError
 from metasim.expressions.scope import codes_of
 from metasim.formula.design import Design
+from metasim.formula.strata import orthonormalised
 from metasim.models.model import NOTHING, Model, Solution
 from metasim.numerics.conditioning import condition
 from metasim.numerics.families import BINOMIAL, ORDINAL, POISSON, Outcome, first_guess, row_terms
@@ -83,7 +84,10 @@ def _report_cuts(model: Model, categories: np.ndarray) -> None:
     `categories` are the places, among the cell's, of those that these rows have. A cut has an estimate only if the
     rows have the category on each side of it.
     """
-    n_cuts, n_thresholds = model.design.layout.n_categories - 1, len(categories) - 2
+    n_cuts, n_thresholds = len(model.design.layout.cuts), len(categories) - 2
+    if not n_cuts:
+        model.mapping = np.pad(model.mapping, ((0, 0), (0, n_thresholds)))
+        return
     below = categories[:-1]
     fitted = np.flatnonzero((below == np.floor(below)) & (np.diff(categories) == 1))
     reported = below[fitted].astype(np.int64)
@@ -105,9 +109,18 @@ def _separated_rows(outcome: Outcome, fit: ScoringFit, thresholds: np.ndarray) -
     return is_certain & (np.abs(fit.predictor - fit.previous_predictor) > _STILL_MOVING)
 
 
+def _in_varied_strata(design: Design) -> np.ndarray:
+    """Return which rows are in strata with a finite intercept: those whose outcomes are not all at one extreme."""
+    y, bounds = design.columns[-1], design.study_bounds()
+    highest = y.max() if design.layout.family.has_cuts else np.inf if design.trials is None else design.trials
+    has_more, has_less = np.logical_or.reduceat([y > 0, y < highest], bounds[:-1], axis=1)
+    return (has_more & has_less).repeat(np.diff(bounds))
+
+
 def _on_rows(model: Model, rows: np.ndarray) -> Model:
     """Return the model of these rows alone, in which a coefficient that they do not determine is infinite."""
-    rest = _conditioned(model.design.subset(rows), model.aliased)
+    design = model.design.subset(rows)
+    rest = _conditioned(orthonormalised(design) if design.layout.strata.width else design, model.aliased)
     rest.infinite = rest.entangled & ~model.aliased
     rest.present &= ~rest.infinite
     rest.aliased, rest.entangled = model.aliased, model.entangled
@@ -128,12 +141,16 @@ def generalised(design: Design, estimate_scale: bool = False, as_start: bool = F
     the coefficients that those rows do not determine are infinite (Albert and Anderson 1984, Biometrika 71:1).
     """
     model, tolerance = _conditioned(design), ROUGH if as_start else _TOLERANCE
-    for _ in range(len(model.aliased) + 1):  # each separation makes at least one more coefficient infinite
+    strata = design.layout.strata
+    if strata.has_intercepts and (is_varied := _in_varied_strata(design)).any() and not is_varied.all():
+        model = _on_rows(model, is_varied)  # the commonest separation needs no search
+    n_coefficients = int(np.count_nonzero(~model.aliased)) + strata.n_coefficients
+    for _ in range(n_coefficients + 1):  # each separation makes at least one more of them infinite
         outcome, predictor, thresholds = _start(model)
         model.outcome = outcome
         x = model.predictors[design.layout.n_effects :]
-        fit = fisher_scoring(outcome, x, model.strata, predictor, thresholds, tolerance)
-        if fit.status != SEPARATED or design.layout.n_strata:
+        fit = fisher_scoring(outcome, x, model.strata, strata.width, predictor, thresholds, tolerance)
+        if fit.status != SEPARATED:
             break
         is_separated = _separated_rows(outcome, fit, fit.parameters[model.rank :])
         if is_separated.all() or not is_separated.any():
@@ -142,7 +159,7 @@ def generalised(design: Design, estimate_scale: bool = False, as_start: bool = F
     require(fit.status)
     scale, loglik = 1.0, None
     if estimate_scale:
-        scale = _pearson_scale(outcome, fit.predictor, design.n_observations - int(np.count_nonzero(~model.aliased)))
+        scale = _pearson_scale(outcome, fit.predictor, design.n_observations - n_coefficients)
     elif not as_start:
         loglik = fit.loglik + log_constant(outcome)
     return Solution(model, fit.parameters, fit.cholesky, scale, loglik, fit.predictor)

@@ -1,7 +1,7 @@
 """The deviance of a generalised mixed model by Laplace's method, and its gradient.
 
 A point is the fixed effects, then the thresholds, then the lower triangles of the blocks' Cholesky factors L.
-Stratified intercepts that have no columns are not part of it: they are profiled out. A name such as `in_factor` is a
+The coefficients of a flat tier are not part of it: they are profiled out. A name such as `in_factor` is a
 derivative in that quantity.
 """
 
@@ -14,6 +14,7 @@ from metasim.models.model import Model
 from metasim.numerics.elimination import Elimination
 from metasim.numerics.families import Outcome, RowTerms
 from metasim.numerics.laplace import penalised, row_leverages, smooth, variance_gradient
+from metasim.numerics.strata import add_stratified_part
 from metasim.numerics.tree import build_tree
 from metasim.numerics.variances import Block
 
@@ -24,12 +25,12 @@ _ROUNDING = 1e-9  # the penalised deviance's relative error
 _MOST_MODE_STEPS = 100
 _MOST_HALVINGS = 40
 
-# The search for stratified intercepts.
-_INTERCEPT_TOLERANCE = 1e-9
+# The search for the strata's own coefficients.
+_STRATUM_TOLERANCE = 1e-9
 _SHORTEST_SECANT = 1e-8  # over a shorter step, the change in the derivative is mostly rounding
-_SECANT_RANGE = 5  # the factor by which a curvature may differ from its first approximation
-_LONGEST_INTERCEPT_STEP = 2
-_MOST_INTERCEPT_STEPS = 50
+_SECANT_RANGE = 5  # the factor by which one step may change a curvature
+_LONGEST_STRATUM_STEP = 2
+_MOST_STRATUM_STEPS = 50
 
 
 class Deviance(NamedTuple):
@@ -96,6 +97,17 @@ def _factor_entries(blocks: list[Block], first_columns: list[int]) -> list[_Fact
     return entries
 
 
+def _updated(curvatures: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Return each stratum's Hessian after the BFGS update, from its step and the change in its gradient."""
+    expected = np.einsum("sab,sb->sa", curvatures, steps)
+    expected_along, along = (expected * steps).sum(axis=1), (changes * steps).sum(axis=1)
+    is_usable = np.abs(steps).max(axis=1) > _SHORTEST_SECANT
+    is_usable &= (along * _SECANT_RANGE > expected_along) & (along < _SECANT_RANGE * expected_along)
+    gained = np.einsum("sa,sb,s->sab", changes, changes, np.where(is_usable, 1 / along, 0.0))
+    lost = np.einsum("sa,sb,s->sab", expected, expected, np.where(is_usable, 1 / expected_along, 0.0))
+    return curvatures + gained - lost
+
+
 class Laplace:
     """Calling it with a point returns the deviance there."""
 
@@ -104,10 +116,10 @@ class Laplace:
         layout, nesting = model.design.layout, model.design.layout.nesting
         self.outcome, self.x, self.z = model.outcome, model.x, model.columns[: layout.n_effects]
         self.n_fixed = len(self.x) + n_thresholds
-        self.tree = build_tree(model.design.heads, nesting.widths[:-1] if layout.n_strata else nesting.widths, 1)
+        self.tree = build_tree(model.design.heads, nesting.widths[:-1] if layout.strata.width else nesting.widths, 1)
         self.blocks = [block.position for block in nesting.blocks]
-        self.intercepts = np.zeros(layout.n_strata)
-        self._table, self._strata = nesting.table, model.strata
+        self._table, self._strata, self._stratified = nesting.table, model.strata, model.stratified
+        self.of_strata = np.zeros((len(self._strata[1:]), layout.strata.width))  # [stratum, stratified column]
         self._last_random_part: np.ndarray | None = None  # Zb at the last mode
         entries = _factor_entries(self.blocks, self.tree.tiers["first"].tolist())
         parameters, rows, columns, copies = np.array(entries).T
@@ -126,8 +138,8 @@ class Laplace:
     def mode(self, point: np.ndarray) -> Mode | None:
         """Return the mode, by Newton's method with step halving from the last one; None if it does not settle."""
         fixed_part, thresholds, factor = point[: len(self.x)] @ self.x, self._thresholds(point), self.factor(point)
-        if len(self.intercepts):
-            fixed_part += self.intercepts.repeat(np.diff(self._strata))
+        if len(self.of_strata):
+            add_stratified_part(fixed_part, self._stratified, self._strata, self.of_strata)
         dual = np.zeros(len(fixed_part))
         random_part = dual if self._last_random_part is None else self._last_random_part
         self._last_random_part = None
@@ -160,33 +172,47 @@ class Laplace:
         if mode is None:
             return Deviance(np.inf, point)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            integral = self._at_best_intercepts(point, mode) if len(self.intercepts) else self._integrate(mode)
+            integral = self._profiled(point, mode) if len(self.of_strata) else self._integrate(mode)
         return Deviance(np.inf, point) if integral is None else Deviance(integral.deviance, integral.gradient)
 
-    def _at_best_intercepts(self, point: np.ndarray, mode: Mode) -> Integral | None:
-        """Move the strata's intercepts to their best, and return the integral there; None if they do not settle.
+    def _by_stratum(self, in_rows: np.ndarray) -> np.ndarray:
+        """Return the derivatives in each stratum's coefficients, from those in the rows' predictors."""
+        return np.add.reduceat(self._stratified * in_rows, self._strata[:-1], axis=1).T
 
-        The strata are independent given the point, so each intercept takes its own secant steps, all at once. They
-        start from the curvature that ignores the log-determinant.
+    def _rough_curvatures(self, mode: Mode) -> np.ndarray:
+        """Return each stratum's Hessian without the log-determinant, with 1 for a column that is zero there."""
+        weight, width = mode.terms.weight, len(self._stratified)
+        curvatures = np.empty((len(self.of_strata), width, width))
+        for at, column in enumerate(self._stratified):
+            absorbed = smooth(self.z, weight, weight * column, mode.factor, self.tree).fitted  # by the random effects
+            curvatures[:, at] = 2 * self._by_stratum(weight * (column - absorbed))
+            curvatures[curvatures[:, at, at] == 0, at, at] = 1.0
+        return curvatures
+
+    def _profiled(self, point: np.ndarray, mode: Mode) -> Integral | None:
+        """Move the strata's coefficients to their best, and return the integral there; None if they do not settle.
+
+        The strata are independent given the point, so each takes its own quasi-Newton steps, all at once.
         """
-        starts, weight, initial = self._strata[:-1], mode.terms.weight, self.intercepts
-        absorbed = smooth(self.z, weight, weight, mode.factor, self.tree).fitted  # of a shift, by the random effects
-        curvatures = first_curvatures = 2 * np.add.reduceat(weight * (1 - absorbed), starts)
-        steps = last_gradient = np.zeros(len(starts))
-        for _ in range(_MOST_INTERCEPT_STEPS):
-            integral = self._integrate(mode)
-            gradient = np.add.reduceat(integral.in_rows, starts)
-            secants = (gradient - last_gradient) / steps
-            secants = np.clip(secants, first_curvatures / _SECANT_RANGE, first_curvatures * _SECANT_RANGE)
-            curvatures = np.where(np.abs(steps) > _SHORTEST_SECANT, secants, curvatures)
-            steps = np.clip(-gradient / curvatures, -_LONGEST_INTERCEPT_STEP, _LONGEST_INTERCEPT_STEP)
-            if np.abs(steps).max() < _INTERCEPT_TOLERANCE:
+        initial, curvatures = self.of_strata, self._rough_curvatures(mode)
+        integral = self._integrate(mode)
+        gradient = self._by_stratum(integral.in_rows)
+        for _ in range(_MOST_STRATUM_STEPS):
+            try:
+                steps = -np.linalg.solve(curvatures, gradient[:, :, None])[:, :, 0]
+            except np.linalg.LinAlgError:
+                break
+            longest = np.abs(steps).max(axis=1, keepdims=True)
+            if longest.max() < _STRATUM_TOLERANCE:
                 return integral
-            self.intercepts, last_gradient = self.intercepts + steps, gradient
+            steps *= np.minimum(_LONGEST_STRATUM_STEP / longest, 1.0)
+            self.of_strata = self.of_strata + steps
             if not np.isfinite(steps).all() or (moved := self.mode(point)) is None:
                 break
-            mode = moved
-        self.intercepts = initial
+            integral, last_gradient = self._integrate(moved), gradient
+            gradient = self._by_stratum(integral.in_rows)
+            curvatures = _updated(curvatures, steps, gradient - last_gradient)
+        self.of_strata = initial
         return None
 
     def _by_threshold(self, in_rows_cuts: np.ndarray) -> np.ndarray:

@@ -85,12 +85,12 @@ class Maximum:
     bases: np.ndarray
     linearised: RandomPart  # the working model that the search started from
 
-    def covariance(self) -> np.ndarray:
-        """Return the variances' covariance by the delta method, as G = LL'. The scale is fixed."""
+    def variance_of(self, gradient: np.ndarray) -> float:
+        """It is by the delta method, as G = LL'. The scale is fixed."""
         objective, factor = self.objective, self.objective.factor(self.point)
         moves = [objective.factor(step) @ factor.T for step in np.eye(len(self.point))]
-        jacobian = np.array([(move + move.T)[objective.lower] for move in moves])
-        return np.pad(jacobian.T @ self.point_covariance @ jacobian, (0, 1))
+        in_point = np.array([(move + move.T)[objective.lower] for move in moves]) @ gradient[:-1]
+        return float(in_point @ self.point_covariance @ in_point)
 
     def flat_directions(self) -> np.ndarray:
         return self.linearised.flat_directions()
@@ -212,12 +212,12 @@ def _variances_at(objective: Laplace, point: np.ndarray) -> np.ndarray:
 
 def marginal_likelihood(start: Solution, n_points: int) -> Solution:
     """Return the maximum likelihood fit, from the one without random effects."""
-    model, n_fixed, n_strata = start.model, len(start.parameters), start.model.design.layout.n_strata
+    model, n_fixed = start.model, len(start.parameters)
     pql = _by_pql(start)
     assert pql.random is not None
     objective = integral(model, len(start.thresholds), n_points)
-    if n_strata:
-        objective.intercepts = pql.random.predicted_effects().effects[-1, :n_strata]
+    if n_strata := len(objective.of_strata):
+        objective.of_strata = pql.random.predicted_effects().effects[len(objective.z) :, :n_strata].T.copy()
     first = _starting_point(objective, pql.random.variances, [pql.parameters, start.parameters])
     pql_cholesky = pql.cholesky[:n_fixed, :n_fixed]
     scales = _scales(objective, first.parameters, pql_cholesky)

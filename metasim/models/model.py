@@ -56,12 +56,12 @@ class Model:
 
     @property
     def residual_df(self) -> int:
-        return self.design.n_observations - self.rank - self.design.layout.n_strata
+        return self.design.n_observations - self.rank - self.design.layout.strata.n_coefficients
 
     @property
     def strata(self) -> np.ndarray:
-        """The bounds of the strata whose intercepts have no columns, if there are such."""
-        return self.design.study_bounds() if self.design.layout.n_strata else NO_GROUPS
+        """The bounds of the strata whose coefficients are a flat tier, if there are such."""
+        return self.design.study_bounds() if self.design.layout.strata.width else NO_GROUPS
 
     @property
     def predictors(self) -> np.ndarray:
@@ -71,6 +71,11 @@ class Model:
     @property
     def x(self) -> np.ndarray:
         return self.predictors[self.design.layout.n_random :]
+
+    @property
+    def stratified(self) -> np.ndarray:
+        """The columns that have a coefficient in each stratum."""
+        return self.columns[self.design.layout.n_effects : self.design.layout.n_random]
 
     def tree(self, root_width: int, rows_each: int = 1) -> Tree:
         """Return the tree of the groups, in which each row stands for `rows_each` rows."""
@@ -99,8 +104,8 @@ class RandomPart(Protocol):
     variances: np.ndarray  # in the standardised basis, and relative to the residual variance
     bases: np.ndarray  # as `standardise` returns them
 
-    def covariance(self) -> np.ndarray:
-        """Return the covariance matrix of the variances, followed by the log of the residual variance."""
+    def variance_of(self, gradient: np.ndarray) -> float:
+        """Return the variance of a quantity with this gradient in the variances and the log residual variance."""
 
     def flat_directions(self) -> np.ndarray:
         """Return the moves of those parameters about which the data say nothing, as [direction, parameter]."""

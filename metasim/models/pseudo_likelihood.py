@@ -24,7 +24,8 @@ class Rounds(NamedTuple):
 
 def _working_df(start: Solution, restricted: bool) -> float:
     """Return the `df` of a working model whose scale is estimated."""
-    n, n_parameters = start.model.design.n_observations, len(start.parameters)
+    n = start.model.design.n_observations
+    n_parameters = len(start.parameters) + start.model.design.layout.strata.n_coefficients
     if n <= n_parameters:
         raise FitError("not_estimable", "no degrees of freedom are left for the scale")
     return float(n - n_parameters if restricted else n)

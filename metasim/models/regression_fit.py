@@ -82,7 +82,7 @@ def _require_usable_groups(design: Design) -> None:
 
 def _statistics(design: Design, solution: Solution) -> dict[str, float]:
     statistics = {} if solution.loglik is None else {"loglik": solution.loglik}
-    statistics["n"] = design.n_observations + design.layout.n_uninformative
+    statistics["n"] = design.n_observations
     if design.durations is not None:
         copies = design.weights if design.layout.weights_are_copies else None
         statistics["n_events"] = design.columns[-1].sum() if copies is None else design.columns[-1] @ copies
@@ -128,6 +128,11 @@ class RegressionFit(Fit):
             self.notes.append(
                 f"infinite, as they predict {predicted} perfectly (separation): {', '.join(self._infinite)}"
             )
+
+    @property
+    def n_separated(self) -> int:
+        """The observations that were left out, as they are predicted perfectly."""
+        return self._design.n_observations - self._solution.model.design.n_observations
 
     @property
     def _separation(self) -> FitError:
@@ -188,7 +193,7 @@ class RegressionFit(Fit):
         """Rows that separation left out count, and so do the infinite coefficients that they determine."""
         if self._design.clusters is not None:
             return n_clusters(self._solution) - 1.0
-        n_coefficients = self._solution.model.rank + self._design.layout.n_strata + len(self._infinite)
+        n_coefficients = np.count_nonzero(~self._solution.model.aliased) + self._design.layout.strata.n_coefficients
         return float(self._design.n_observations - n_coefficients)
 
     def _containment_df(self, weights: Weights) -> float:

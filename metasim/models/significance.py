@@ -15,6 +15,7 @@ from metasim.models.specification import MixedRegression, Regression
 from metasim.models.working_model import WorkingModel
 from metasim.numerics.deviance import evaluate
 from metasim.numerics.status import NOT_FINITE, failure
+from metasim.numerics.strata import sweep
 from metasim.numerics.tree import cross_products
 
 _PREDICTOR_STEP = 0.1  # by which a unit step in a coefficient moves the typical row
@@ -29,13 +30,11 @@ def hypothesis(design: Design, aliased: np.ndarray, weights: np.ndarray, constan
     """Return the hypothesis that weights . coefficients + constant = 0. `aliased` marks the columns that the fit
     dropped."""
     layout = design.layout
-    if layout.family.has_cuts:
-        n_coefficients = len(layout.names) - 1  # it reports no intercept
+    if layout.hides_intercept:
+        n_coefficients = len(layout.names) - 1
         if weights[n_coefficients:].any():
             raise FitError("not_estimable", "only Wald's test is available for the cuts")
         weights = np.append(0.0, weights[:n_coefficients])
-    elif layout.family.has_baseline_hazard:
-        weights = np.append(0.0, weights)
     columns, pivot = np.array(design.columns, float), int(np.argmax(np.abs(weights)))
     x = columns[layout.n_random : -1]
     x[aliased] = 0  # an aliased column must not come back to stand in for the tested one
@@ -89,12 +88,14 @@ def _linear_score(solution: Solution, tested: np.ndarray) -> float:
     rows = model.linearised(np.vstack([model.predictors, tested]), solution.predictor, solution.thresholds)
     at = len(model.predictors)
     rows[at:-1] = np.roll(rows[at:-1], -1, axis=0)  # it goes behind the thresholds
+    rows_each, n_stratified = rows.shape[1] // model.n_rows, len(model.stratified)
     if isinstance(random, WorkingModel):
-        tree = model.tree(root_width=n_parameters + 2, rows_each=rows.shape[1] // model.n_rows)
+        tree = model.tree(root_width=n_parameters + 2, rows_each=rows_each)
         problem = random.problem._replace(columns=rows, products=cross_products(rows, tree, NO_GRAM), tree=tree)
         cholesky = evaluate(problem, random.variances).elimination.cholesky
     else:
-        cholesky = np.asarray(np.linalg.qr(rows.T, mode="r"))
+        sweep(rows, rows_each * model.strata, n_stratified)
+        cholesky = np.asarray(np.linalg.qr(rows[n_stratified:].T, mode="r"))
     return float(cholesky[n_parameters, -1] ** 2 / solution.scale)
 
 
@@ -103,6 +104,7 @@ def _marginal_score(solution: Solution, maximum: Maximum, tested: np.ndarray, n_
     model, n_thresholds = solution.model, len(solution.thresholds)
     wider = replace(model, columns=np.vstack([model.columns, tested]), rank=model.rank + 1)
     objective, point = integral(wider, n_thresholds, n_points), np.insert(maximum.point, model.rank, 0.0)
+    objective.of_strata = maximum.objective.of_strata
     gradient = objective(point).gradient
     lengths = _PREDICTOR_STEP * np.append(np.mean(np.square(wider.x), axis=1) ** -0.5, np.ones(n_thresholds))
     steps = np.eye(objective.n_fixed, len(point)) * lengths[:, None]

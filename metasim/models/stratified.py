@@ -1,4 +1,4 @@
-"""The fit of a model with many stratified intercepts, which gives them columns only when one of them is asked for."""
+"""The fit of a model with many stratified coefficients, which gives them columns only when one of them is asked for."""
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -19,11 +19,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _narrow_design(options: Regression, data: Rows, test: str) -> NarrowDesign | None:
-    """Return the design without the intercepts' columns, or None if this model or these data need them."""
-    if test != "wald" or options.is_robust or options.blueprint.residual_by or options.blueprint.subject:
-        return None
-    if not options.has_likelihood and options.has_scale:
+def _narrow_design(options: Regression, data: Rows) -> NarrowDesign | None:
+    """Return the design without a column for each stratum, or None if this model or these data need those."""
+    if options.is_robust or options.blueprint.subject:
         return None
     narrow = without_strata(options.blueprint, data)
     if narrow:
@@ -31,11 +29,11 @@ def _narrow_design(options: Regression, data: Rows, test: str) -> NarrowDesign |
     return narrow
 
 
-def regression_quantities(options: Regression, data: Rows, test: str) -> Collection[str]:
+def regression_quantities(options: Regression, data: Rows) -> Collection[str]:
     """Return the names of the coefficients and statistics that a fit of such data has."""
     data = options.weighted(data)
-    if narrow := _narrow_design(options, data, test):
-        return [*narrow.intercepts, *quantities(options, narrow.design.layout)]
+    if narrow := _narrow_design(options, data):
+        return [*narrow.stratified, *quantities(options, narrow.design.layout)]
     return quantities(options, options.design(data).layout)
 
 
@@ -46,20 +44,22 @@ def regression_fit(options: Regression, data: Rows, df: str | float, test: str) 
     def fit_whole() -> Fit:
         return RegressionFit(options, options.design(data), df, test)
 
-    if narrow := _narrow_design(options, data, test):
-        layout = narrow.design.layout
-        with suppress(FitError):  # such as separation, whose limit takes all the columns to find
+    if narrow := _narrow_design(options, data):
+        with suppress(FitError):  # such as a common coefficient's separation, whose limit takes all the columns to find
             fit = RegressionFit(options, narrow.design, df, test)
-            if fit.names == layout.names:  # or else the order of all the columns decides which are aliased
-                if left_out := layout.n_uninformative:
-                    fit.notes.append(f"strata with no events, or only events, add nothing: {left_out} observations")
-                return StratifiedFit(fit, set(narrow.intercepts), fit_whole)
+            if fit.names == narrow.design.layout.coefficients:  # or else the order of all the columns decides
+                if fit.n_separated:
+                    fit.note(
+                        f"{fit.n_separated} observations add nothing, as their stratum's own coefficients predict them "
+                        "perfectly; a stratum with no events, or only events, is such"
+                    )
+                return StratifiedFit(fit, narrow.stratified, fit_whole)
     return fit_whole()
 
 
 class StratifiedFit(Fit):
-    def __init__(self, narrow: Fit, intercepts: set[str], whole: Callable[[], Fit]) -> None:
-        self._narrow, self._intercepts, self._fit_whole = narrow, intercepts, whole
+    def __init__(self, narrow: Fit, stratified: list[str], whole: Callable[[], Fit]) -> None:
+        self._narrow, self._stratified, self._fit_whole = narrow, dict.fromkeys(stratified), whole
         self.df, self.singular, self.notes = narrow.df, narrow.singular, narrow.notes
 
     @cached_property
@@ -73,16 +73,17 @@ class StratifiedFit(Fit):
         return getattr(self._whole, name)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {', '.join(self._narrow.names)} and {len(self._intercepts)} intercepts>"
+        return f"<{type(self).__name__} of {', '.join(self._narrow.names)} and {len(self._stratified)} stratified>"
 
     def _fit_with(self, names: Collection[str]) -> Fit:
         """Return the narrow fit if it has all these names, or else the whole one."""
-        fit = self._narrow if self._intercepts.isdisjoint(names) else self._whole
+        fit = self._narrow if self._stratified.keys().isdisjoint(names) else self._whole
         fit.level = self.level
         return fit
 
     def score(self, term: Term) -> Estimate:
-        return self._fit_with([term.text, *term.names]).score(term)
+        spelled = term.among([*self._narrow.names, *self._stratified])
+        return self._fit_with([spelled.text, *spelled.names]).score(term)
 
     def contrast(self, weights: Weights, constant: float = 0.0) -> Estimate:
         return self._fit_with(weights).contrast(weights, constant)
@@ -104,8 +105,8 @@ class StratifiedFit(Fit):
 
     def to_dict(self) -> dict[str, Any]:
         try:
-            answer = self._fit_with(self._intercepts).to_dict()
+            answer = self._fit_with(self._stratified).to_dict()
         except InputError:
-            self.note(f"the {len(self._intercepts)} stratified intercepts are fitted, but are too many to list")
+            self.note(f"the {len(self._stratified)} stratified coefficients are fitted, but are too many to list")
             answer = self._fit_with(()).to_dict()
         return answer | {"notes": list(dict.fromkeys([*answer["notes"], *self.notes]))}

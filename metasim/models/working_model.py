@@ -10,7 +10,7 @@ import numpy as np
 
 from metasim.models.identification import flat_directions, information_without_rounding
 from metasim.models.model import PredictedEffects
-from metasim.numerics.chart import chart_at
+from metasim.numerics.chart import Chart, chart_at
 from metasim.numerics.derivatives import second_order
 from metasim.numerics.deviance import KNOWN_SCALE, Derivatives, Problem, differentiate
 from metasim.numerics.elimination import fixed_effects, random_effects
@@ -28,6 +28,13 @@ def _inverse_information(information: np.ndarray) -> np.ndarray:
     units = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     scaling = np.outer(units, units)
     return np.linalg.pinv(information * scaling, _SINGULAR, hermitian=True) * scaling
+
+
+def variances_covariance(chart: Chart) -> np.ndarray:
+    """Return the variances' covariance, from the deviance's curvature at its minimum."""
+    is_free = np.diag(chart.hessian) > _NO_CURVATURE  # the boundary holds the others
+    jacobian = chart.jacobian[is_free]
+    return 2 * jacobian.T @ _inverse_information(chart.hessian[np.ix_(is_free, is_free)]) @ jacobian
 
 
 @dataclass
@@ -65,9 +72,7 @@ class WorkingModel:
     def _observed_covariance(self) -> np.ndarray:
         derivatives = self._derivatives
         chart = chart_at(self.variances, self.problem.blocks, derivatives.gradient, derivatives.hessian)
-        is_free = np.diag(chart.hessian) > _NO_CURVATURE  # the boundary holds the others
-        jacobian = chart.jacobian[is_free]
-        of_variances = 2 * jacobian.T @ _inverse_information(chart.hessian[np.ix_(is_free, is_free)]) @ jacobian
+        of_variances = variances_covariance(chart)
         n_variances = len(self.variances)
         with_scale = np.eye(n_variances + 1, n_variances)
         if self._estimates_scale:  # the log residual variance was profiled out, so it moves with the variances
@@ -84,9 +89,9 @@ class WorkingModel:
             information[-1, -1] = 0.0  # so that it gets no variance
         return 2 * _inverse_information(information)
 
-    def covariance(self) -> np.ndarray:
-        """Return the covariance of the variances and the log residual variance, from the observed information."""
-        return self._observed_covariance
+    def variance_of(self, gradient: np.ndarray) -> float:
+        """It is by the observed information."""
+        return float(gradient @ self._observed_covariance @ gradient)
 
     def flat_directions(self) -> np.ndarray:
         return _NO_DIRECTIONS if self.minimum.is_identified else flat_directions(self.problem)

@@ -16,7 +16,7 @@ import numpy as np
 
 from metasim.numerics.arrays import Cube, Matrix, Vector, empty, zeros
 from metasim.numerics.dense import diagonalise, dot, factorise, solve_transposed, solve_upper
-from metasim.numerics.jit import helper, kernel, leaf, stage
+from metasim.numerics.jit import kernel, leaf, stage
 from metasim.numerics.variances import NO_GROUP, Block, Blocks, place, spectrum
 
 _KNEE = 0.8  # beyond this step an eigenvalue grows exponentially, short of the pole at 1
@@ -146,7 +146,7 @@ def _shorten(change: Vector, lowest: Vector) -> None:
         change[i] *= _LONGEST_STEP / longest
 
 
-@helper
+@kernel
 def newton_step(chart: Chart) -> NewtonStep:
     """Return the step that minimises the quadratic model within the boundary.
 
@@ -190,7 +190,16 @@ def _moved_eigenvalue(eigenvalue: float, step: float, is_residual: bool) -> floa
     return max(moved, 0.0)
 
 
-@helper
+@kernel
+def moved_residual_variances(residual_variances: np.ndarray, steps: np.ndarray) -> Vector:
+    """Return where a step in its coordinate takes each residual variance."""
+    moved = empty(len(steps))
+    for i in range(len(steps)):
+        moved[i] = _moved_eigenvalue(residual_variances[i], steps[i], True)
+    return moved
+
+
+@kernel
 def variances_at(chart: Chart, blocks: Blocks, change: Vector, length: float) -> Vector:
     """Return the variances whose coordinates in the chart are `length * change`."""
     vectors, eigenvalues = chart.vectors, chart.eigenvalues

@@ -22,7 +22,7 @@ from metasim.numerics.variances import FLAT_SD, NO_GROUP, Blocks, covariance_fac
 
 KNOWN_SCALE = 0.0  # the `df` of a model whose residual variance is known to be 1
 LEAST_INFORMATION = 1e-3  # stands in for the information of a standardised variance whose column is zero
-_DOUBTFUL = 1e-6  # a share of the information, a thousand times that at which `models.identification` sees none
+DOUBTFUL = 1e-6  # a share of the information, a thousand times that at which `models.identification` sees none
 
 
 class Problem(NamedTuple):
@@ -85,13 +85,15 @@ def _weighted_products(problem: Problem, variances: Vector) -> tuple[np.ndarray,
 
 @stage
 def _flat_tier_correction(elimination: Elimination, tree: Tree, restricted: bool) -> float:
-    """A flat tier's intercepts are fixed effects, so their pivots belong to log|X'V^-1 X| and not to log|V|. Return
+    """A flat tier's effects are fixed, so their pivots belong to log|X'V^-1 X| and not to log|V|. Return
     what takes `FLAT_SD` out of them for REML, and takes them out altogether for ML."""
     flat = tree.tiers[tree.depth - 1]
     standard_errors = tier_part(elimination.inverse, flat, tree.n_columns)
     correction = 0.0
-    for h in range(flat.n_nodes):
-        correction += 2 * np.log((1.0 if restricted else standard_errors[0, 0, h]) / FLAT_SD)
+    for c in range(flat.width):
+        for h in range(flat.n_nodes):
+            if standard_errors[c, c, h] < FLAT_SD:  # or else its column is zero
+                correction += 2 * np.log((1.0 if restricted else standard_errors[c, c, h]) / FLAT_SD)
     return correction
 
 
@@ -117,16 +119,18 @@ def evaluate(problem: Problem, variances: Vector) -> Point:
     return Point(variances, deviance if np.isfinite(deviance) else np.inf, elimination)
 
 
-@leaf
+@stage
 def _reml_df(problem: Problem) -> float:
     """Return n - p, for a problem whose residual variance is estimated."""
-    if problem.restricted:
-        return problem.df
     tree = problem.tree
     n_fixed = tree.tiers[-1].width - 1
     if has_flat_tier(problem.blocks, tree.depth):
-        n_fixed += tree.tiers[tree.depth - 1].n_nodes
-    return problem.df - n_fixed
+        flat = tree.tiers[tree.depth - 1]
+        products = tier_part(problem.products, flat, tree.n_columns)
+        for c in range(flat.width):
+            for h in range(flat.n_nodes):
+                n_fixed += products[c, flat.first + c, h] > 0
+    return problem.df if problem.restricted else problem.df - n_fixed
 
 
 @leaf
@@ -168,14 +172,22 @@ def fill_derivatives(
             hessian[k, other] = hessian[other, k] = 2 * scale * quadratic - profiling - trace
 
 
+@leaf
+def columns_in_v(problem: Problem, restricted: bool) -> int:
+    """Return the number of random columns that count as part of V in the traces. A flat tier's effects are thereby
+    projected out, as they are for REML alone."""
+    tree = problem.tree
+    if has_flat_tier(problem.blocks, tree.depth) and not restricted:
+        return tree.tiers[tree.depth - 1].first
+    return tree.n_random
+
+
 @kernel
 def differentiate(problem: Problem, elimination: Elimination, restricted: bool) -> Derivatives:
     """Return the derivatives at the point of `elimination`. `restricted` is the problem's, except that True gives an ML
     problem with a flat tier its `information`."""
-    tree, n_in_v = problem.tree, problem.tree.n_random
-    if has_flat_tier(problem.blocks, tree.depth) and not restricted:
-        n_in_v -= 1  # as part of V, the flat intercepts would be projected out of the traces, as REML does
-    first = first_order(elimination, tree, problem.blocks, problem.residual_groups, n_in_v)
+    tree = problem.tree
+    first = first_order(elimination, tree, problem.blocks, problem.residual_groups, columns_in_v(problem, restricted))
     n = len(first.traces)
     hessian, information = zeros((n, n)), zeros((n + 1, n + 1))
     second = second_order(first, tree, problem.residual_groups, hessian)  # whose zeros serve as the weights
@@ -195,5 +207,5 @@ def is_nearly_singular(information: Matrix, traces: Vector, n_rows: int) -> bool
     lessened = information.copy()
     for k in range(len(information)):
         least = traces[k] * traces[k] / n_rows if k < len(traces) else 0.0
-        lessened[k, k] -= _DOUBTFUL * max(information[k, k], max(least, LEAST_INFORMATION))
+        lessened[k, k] -= DOUBTFUL * max(information[k, k], max(least, LEAST_INFORMATION))
     return not factorise(lessened, len(lessened))

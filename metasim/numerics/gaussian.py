@@ -51,18 +51,18 @@ def fit_gaussian(
     heads: Integers,
     n_random: int,
     n_observations: int,
-    n_strata: int,
+    n_stratified: int,
     random: RandomStructure | None,
 ) -> GaussianFit:
     """Return the fit of `columns` [column, row], which are Z, X and y, and which it conditions in place.
 
-    `heads` is as `build_tree` takes it, and `n_strata` counts the intercepts that have no columns. Without `random` the
+    `heads` is as `build_tree` takes it, and `n_stratified` counts the coefficients of a flat tier. Without `random` the
     fit is by least squares, and the mixed model's kernels are not even compiled.
     """
     basis = condition(columns[n_random:], True)
     rank = basis.mapping.shape[1]
     status = CONVERGED if len(basis.gram) > rank else EXACT_FIT  # where X spans y, that column has been dropped
-    cholesky, df, mixed = basis.cholesky, float(n_observations - rank - n_strata), None
+    cholesky, df, mixed = basis.cholesky, float(n_observations - rank - n_stratified), None
     if random is not None and status == CONVERGED:
         if not random.restricted:
             df = float(n_observations)

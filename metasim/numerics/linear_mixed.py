@@ -11,7 +11,7 @@ import numpy as np
 from metasim.numerics.arrays import Cube, Matrix, Vector
 from metasim.numerics.chart import Chart, NewtonStep, chart_at, newton_step, variances_at
 from metasim.numerics.deviance import Derivatives, Point, Problem, differentiate, evaluate, is_nearly_singular
-from metasim.numerics.jit import helper, kernel_or_stage, leaf, stage
+from metasim.numerics.jit import helper, kernel, kernel_or_stage, leaf, stage
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, RUNAWAY_VARIANCE
 from metasim.numerics.tree import ROWS, Tree
 from metasim.numerics.variances import NO_GROUP, Blocks, has_flat_tier, identity, place
@@ -19,8 +19,8 @@ from metasim.numerics.variances import NO_GROUP, Blocks, has_flat_tier, identity
 # When to stop. A gain is the fall in the deviance that a step promises.
 FINAL_GAIN = 1e-7  # of a full Newton step; the next would gain about its square
 _FINAL_DAMPED_GAIN = 1e-10  # of any other step, after which convergence is only linear
-_MOST_STEPS = 200
-_RUNAWAY = 1e12  # a ratio of variances beyond which the smaller is lost in rounding
+MOST_STEPS = 200
+RUNAWAY = 1e12  # a ratio of variances beyond which the smaller is lost in rounding
 
 # The line search.
 ARMIJO = 1e-4  # the share of its gain that a step must deliver
@@ -99,12 +99,23 @@ def _largest_ratio(eigenvalues: Matrix, blocks: Blocks) -> float:
     return largest
 
 
+@kernel_or_stage
+def rounding_noise(deviance: float, largest_ratio: float, n_rows: int) -> float:
+    """Return the deviance's error."""
+    return _ROUNDING * (1 + largest_ratio) * (abs(deviance) + n_rows)
+
+
+@kernel_or_stage
+def tolerated_rise(gain: float, noise: float) -> float:
+    """Return the rise in the deviance that does not count against a step."""
+    return _TOLERATED_RISE + noise if gain < _UNSEEN_GAIN + noise else 0.0
+
+
 @stage
 def _armijo(problem: Problem, deviance: float, chart: Chart, step: NewtonStep, noise: float) -> tuple[float, Point]:
     """Armijo's rule: halve the step until the deviance falls by a share of what was promised. Return the step's length,
     which is below `SHORTEST_STEP` if none would do, and the last point tried."""
-    tolerated = _TOLERATED_RISE + noise if step.gain < _UNSEEN_GAIN + noise else 0.0
-    length = 1.0
+    tolerated, length = tolerated_rise(step.gain, noise), 1.0
     while True:
         trial = evaluate(problem, variances_at(chart, problem.blocks, step.change, length))
         if trial.deviance <= deviance - ARMIJO * length * step.gain + tolerated:
@@ -115,15 +126,15 @@ def _armijo(problem: Problem, deviance: float, chart: Chart, step: NewtonStep, n
     return length, trial
 
 
-@leaf
-def _status_when_stalled(gain: float, noise: float, largest_ratio: float) -> int:
+@kernel
+def status_when_stalled(gain: float, noise: float, largest_ratio: float) -> int:
     """Return the status of a search in which no step lowers the deviance."""
     if gain < STALLED_GAIN + noise:
         return CONVERGED
     return RUNAWAY_VARIANCE if largest_ratio > _STALLED_RUNAWAY else NOT_CONVERGED
 
 
-@leaf
+@kernel
 def is_last_step(step: NewtonStep, length: float, lowest: Vector, final_gain: float) -> bool:
     """Return whether the search may end after this step. `lowest` is the chart's."""
     for k in range(len(lowest)):
@@ -142,7 +153,7 @@ def descend(problem: Problem, start: Vector, final_gain: float, screen: bool) ->
     blocks, restricted = problem.blocks, problem.restricted
     point = evaluate(problem, start)
     status, is_identified = NOT_CONVERGED, False
-    for iteration in range(_MOST_STEPS):
+    for iteration in range(MOST_STEPS):
         if point.deviance == np.inf:
             status = NOT_FINITE
             break
@@ -164,14 +175,14 @@ def descend(problem: Problem, start: Vector, final_gain: float, screen: bool) ->
             status = NOT_FINITE
             break
         largest_ratio = _largest_ratio(chart.eigenvalues, blocks)
-        if largest_ratio > _RUNAWAY:
+        if largest_ratio > RUNAWAY:
             status = RUNAWAY_VARIANCE
             break
 
-        noise = _ROUNDING * (1 + largest_ratio) * (abs(point.deviance) + problem.columns.shape[1])
+        noise = rounding_noise(point.deviance, largest_ratio, problem.columns.shape[1])
         length, trial = _armijo(problem, point.deviance, chart, step, noise)
         if length < SHORTEST_STEP:
-            status = _status_when_stalled(step.gain, noise, largest_ratio)
+            status = status_when_stalled(step.gain, noise, largest_ratio)
             break
         point = trial
         if is_last_step(step, length, chart.lowest, final_gain):
@@ -214,8 +225,8 @@ def _from_each_variance_alone(problem: Problem, unit: np.ndarray, best: Point) -
     return best
 
 
-@stage
-def _probe(problem: Problem, variances: Vector, deviance: float) -> np.ndarray:
+@kernel_or_stage
+def probe(problem: Problem, variances: Vector, deviance: float) -> np.ndarray:
     """Set each block in turn to zero, and make it much larger. Return the best of these variances if it beats
     `deviance`, or else nothing.
 
@@ -258,7 +269,7 @@ def deepest(problem: Problem) -> Minimum:
         if len(unit) > 1 and _has_few_unequal_nodes(problem.tree):
             best = _from_each_variance_alone(problem, unit, best)
         for _ in range(2 * len(problem.blocks)):  # enough for each block to vanish and to grow
-            start = _probe(problem, best.variances, best.deviance)
+            start = probe(problem, best.variances, best.deviance)
             if not len(start):
                 break
             rival = descend(problem, start, FINAL_GAIN, False)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from metasim.numerics.arrays import Integers, Matrix, Vector, empty, zeros
-from metasim.numerics.dense import add_gram, add_multiple, distance, dot, factorise, solve_transposed, solve_upper
-from metasim.numerics.families import Outcome, linear_predictor, row_terms, working_rows
-from metasim.numerics.jit import helper, kernel, stage
+from metasim.numerics.dense import add_gram, distance, factorise, solve_transposed, solve_upper
+from metasim.numerics.families import ORDINAL, Outcome, linear_predictor, row_terms, working_rows
+from metasim.numerics.jit import kernel, stage
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, NOT_FINITE, SEPARATED
+from metasim.numerics.strata import add_stratified_part, stratified_coefficients, sweep
 
 ROUGH = 0.05  # a tolerance on the predictor that still shows separation, under which it moves by about 1 each time
 _MOST_STEPS = 100
@@ -28,41 +29,16 @@ class ScoringFit(NamedTuple):
     previous_predictor: Vector  # one step earlier
 
 
-@helper
-def _sweep_strata(rows: Matrix, strata: Integers) -> Matrix:
-    """Take the first column out of the others within each stratum. Return the multiples: [stratum, other column]."""
-    multiples = empty((max(len(strata) - 1, 0), len(rows) - 1))
-    for h in range(len(multiples)):
-        first = rows[0, strata[h] : strata[h + 1]]
-        squares = dot(first, first)
-        for c in range(len(rows) - 1):
-            column = rows[c + 1, strata[h] : strata[h + 1]]
-            multiples[h, c] = dot(first, column) / squares
-            add_multiple(column, -multiples[h, c], first)
-    return multiples
-
-
 @stage
-def _least_squares(cholesky: Matrix, multiples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the parameters and the strata's intercepts. The last column of `cholesky` still holds X'Wz."""
+def _least_squares(cholesky: Matrix) -> np.ndarray:
+    """Return the parameters. The last column of `cholesky` still holds X'Wz."""
     size = len(cholesky) - 1
-    parameters, intercepts = empty(size), empty(len(multiples))
+    parameters = empty(size)
     for a in range(size):
         parameters[a] = cholesky[a, size]
     solve_transposed(cholesky, parameters, size)
     solve_upper(cholesky, parameters, size)
-    for h in range(len(multiples)):
-        intercepts[h] = multiples[h, size] - dot(parameters, multiples[h])
-    return parameters, intercepts
-
-
-@stage
-def _predict(x: Matrix, beta: np.ndarray, strata: Integers, intercepts: np.ndarray) -> np.ndarray:
-    predictor = linear_predictor(x, beta)
-    for h in range(len(intercepts)):
-        for i in range(strata[h], strata[h + 1]):
-            predictor[i] += intercepts[h]
-    return predictor
+    return parameters
 
 
 @stage
@@ -78,39 +54,45 @@ def _log_likelihood(outcome: Outcome, predictor: Vector, thresholds: Vector) -> 
 
 @kernel
 def fisher_scoring(
-    outcome: Outcome, x: Matrix, strata: Integers, predictor: Vector, thresholds: Vector, tolerance: float
+    outcome: Outcome, x: Matrix, strata: Integers, width: int, predictor: Vector, thresholds: Vector, tolerance: float
 ) -> ScoringFit:
     """Return the maximum likelihood fit of `x` [column, row], from a first guess at the predictor and the thresholds.
 
     It has converged when neither moves by `tolerance`. Under separation the likelihood settles while some rows keep
-    moving. If there are `strata`, which are bounds that split the rows, `x` starts with a column of ones. That has a
-    coefficient in each stratum, which shows only in the predictor.
+    moving. The first `width` columns have a coefficient in each of the `strata`, which are bounds that split the rows.
+    Those coefficients show only in the predictor.
     """
-    first = 1 if len(strata) else 0  # the first column with one coefficient
-    n_coefficients = len(x) - first
+    n_coefficients = len(x) - width
     size = n_coefficients + len(thresholds)
-    parameters, intercepts, cholesky = zeros(size), zeros(len(strata)), zeros((size + 1, size + 1))
+    parameters, stratified, cholesky = zeros(size), zeros((len(strata), width)), zeros((size + 1, size + 1))
+    working_strata = strata.copy()
+    if outcome.family == ORDINAL:  # which has a working row for each category
+        for h in range(len(strata)):
+            working_strata[h] *= len(thresholds) + 2
     status, loglik, previous_predictor, n_stalls = NOT_CONVERGED, -np.inf, predictor, 0
     for iteration in range(_MOST_STEPS):
         rows = working_rows(outcome, x, predictor, thresholds)
-        multiples = _sweep_strata(rows, strata)
+        multiples = sweep(rows, working_strata, width)
         cholesky = zeros((size + 1, size + 1))
-        add_gram(cholesky, rows[first:], rows[first:], 1.0)
+        add_gram(cholesky, rows[width:], rows[width:], 1.0)
         if not factorise(cholesky, size):
             status = SEPARATED if iteration > _EARLY_STEPS else NOT_FINITE
             break
-        new_parameters, new_intercepts = _least_squares(cholesky, multiples)
+        new_parameters = _least_squares(cholesky)
+        new_stratified = stratified_coefficients(multiples, new_parameters)
         new_thresholds, new_predictor, new_loglik = new_parameters[n_coefficients:], predictor, loglik
 
         for _ in range(_MOST_HALVINGS):  # halve the step until the likelihood does not fall
-            new_predictor = _predict(x[first:], new_parameters, strata, new_intercepts)
+            new_predictor = linear_predictor(x[width:], new_parameters)
+            add_stratified_part(new_predictor, x, strata, new_stratified)
             new_loglik, rounding = _log_likelihood(outcome, new_predictor, new_thresholds)
             if np.isfinite(new_loglik) and new_loglik >= loglik - rounding:
                 break
             for a in range(size):
                 new_parameters[a] = (new_parameters[a] + parameters[a]) / 2
-            for h in range(len(new_intercepts)):
-                new_intercepts[h] = (new_intercepts[h] + intercepts[h]) / 2
+            for h in range(len(new_stratified)):
+                for c in range(width):
+                    new_stratified[h, c] = (new_stratified[h, c] + stratified[h, c]) / 2
         else:
             status = NOT_FINITE
             break
@@ -118,7 +100,7 @@ def fisher_scoring(
         moved = max(distance(new_predictor, predictor), distance(new_thresholds, thresholds))
         n_stalls = n_stalls + 1 if new_loglik - loglik < _NO_GAIN and moved > ROUGH else 0
         previous_predictor, predictor, loglik = predictor, new_predictor, new_loglik
-        parameters, thresholds, intercepts = new_parameters, new_thresholds, new_intercepts
+        parameters, thresholds, stratified = new_parameters, new_thresholds, new_stratified
         if n_stalls == _STALLS_OF_SEPARATION:
             status = SEPARATED
             break

@@ -7,8 +7,8 @@ Two kinds of tier are special:
 
 * Where groups of rows have residual variances of their own, tier 0 is the rows themselves. Every group but the first
   has a block of size 1 there, which holds its variance relative to the first group's.
-* An outermost tier that no block names is flat. It holds a fixed intercept for each node, as a random one whose
-  variance knows no bound.
+* An outermost tier that no block names is flat. It holds fixed effects for each node, as random ones whose variance
+  knows no bound. A column is zero in a node that does not have its effect.
 """
 
 from typing import Annotated, NamedTuple
@@ -109,7 +109,8 @@ def covariance_factor(variances: Vector, blocks: Blocks, tree: Tree) -> Matrix:
                 for j in range(block.size):
                     factor[first + i, first + j] = vectors[b, i, j] * np.sqrt(eigenvalues[b, j])
     if has_flat_tier(blocks, tree.depth):
-        factor[-1, -1] = FLAT_SD
+        for c in range(tree.tiers[tree.depth - 1].first, tree.n_random):
+            factor[c, c] = FLAT_SD
     return factor
 
 

@@ -10,6 +10,7 @@ import multiprocessing
 import os
 import pickle
 import queue
+import signal
 import sys
 import threading
 import traceback
@@ -33,6 +34,7 @@ Result = TypeVar("Result")
 
 JOBS_AHEAD = 2  # for each worker, so that none waits for its next
 _SECONDS_BETWEEN_LOOKS = 0.5  # at whether they all live
+_KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, the latter cannot be ignored either
 
 
 def can_have_children() -> bool:
@@ -100,7 +102,8 @@ class Processes:
 
     def close(self) -> None:
         for process in self._processes:
-            process.kill()
+            if process.pid is not None and process.is_alive():  # loky's processes have no `kill`
+                os.kill(process.pid, _KILL)
         for process in self._processes:
             process.join()
         for pipe in self._n_unanswered:

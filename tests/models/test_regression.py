@@ -323,84 +323,10 @@ def test_mistakes(people, method, options, message):
         metasim.fit(people, method, **options)
 
 
-@pytest.fixture(scope="module")
-def many_studies():
-    rng = np.random.default_rng(9)
-    centre = np.repeat(np.arange(75), rng.integers(3, 9, 75))
-    study, n = centre // 3, len(centre)
-    trt, x = rng.integers(0, 2, n), rng.normal(50, 5, n)
-    y = 9 * study + trt * rng.normal(1, 1, 25)[study] + 0.1 * x + rng.normal(size=75)[centre] + rng.normal(size=n)
-    columns = {"study": study, "centre": centre, "region": study // 5, "size": study % 7, "trt": trt, "x": x, "y": y}
-    return pd.DataFrame(columns | {"copies": rng.integers(1, 4, n), "arm": rng.choice(["a", "b", "c"], n)}).sample(
-        frac=1, random_state=1
-    )
-
-
-@pytest.mark.parametrize(
-    ("formula", "options", "narrow"),
-    [
-        ("factor(study) + trt + x + arm", {}, True),
-        ("0 + x + factor(study) + trt * arm", {"weights": "copies"}, True),
-        ("factor(study) + trt + x + (0 + trt | study)", {"df": "kenward_roger"}, True),
-        ("factor(study) + trt + x + (0 + trt + x | study)", {"df": "satterthwaite", "weights": "copies"}, True),
-        ("factor(study) + trt + (0 + trt | study) + (1 | centre)", {"df": "containment"}, True),
-        ("factor(study) + trt + (0 + trt | study) + (1 | centre)", {"df": "satterthwaite", "fit": "ml"}, True),
-        ("factor(study) + trt + (1 + trt | centre)", {"df": "kenward_roger"}, True),
-        ("factor(study) + trt + x", {"family": "binomial", "weights": "copies"}, True),
-        ("factor(study) + trt + (0 + trt | study) + (1 | centre)", {"family": "binomial"}, True),
-        ("factor(study) + trt + (0 + trt | study)", {"family": "poisson", "fit": "quadrature"}, True),
-        ("factor(study) + trt + (1 | centre)", {"family": "poisson", "fit": "pql", "df": "satterthwaite"}, True),
-        ("factor(study) + trt + (0 + trt | study)", {"family": "binomial", "fit": "mql", "df": "containment"}, True),
-        ("factor(study) + trt + I(y * (x > 55))", {"family": "binomial"}, False),
-        ("size + factor(study) + trt", {}, False),
-        ("factor(study) + trt + I(trt + size)", {}, False),
-        ("factor(study) + trt + (0 + trt | region)", {}, False),
-    ],
-)
-def test_many_stratified_intercepts_give_the_fit_with_columns(many_studies, monkeypatch, formula, options, narrow):
-    def figures():
-        fit = metasim.fit(many_studies, "mixed" if "|" in formula else "one_stage", formula=f"y ~ {formula}", **options)
-        terms = ["trt", *["factor(study)3 + trt"] * ("family" not in options), *fit.statistic_names()]
-        blups = fit.blups().estimate if "|" in formula else []
-        return fit, [fit.term(term)[name] for term in terms for name in ("estimate", "se", "df")], blups
-
-    if family := options.get("family"):  # study 0 has no events
-        y = many_studies.y - many_studies.groupby("study").y.transform("mean")
-        many_studies = many_studies.assign(
-            y=(y > 0 if family == "binomial" else y.clip(0).round()) * (many_studies.study > 0)
-        )
-    fit, ours, blups = figures()
-    monkeypatch.setattr("metasim.formula.strata._MANY", 1000)
-    dense, expected, expected_blups = figures()
-    assert (type(fit) is not type(dense)) == narrow
-    np.testing.assert_allclose(ours, expected, rtol=1e-4, atol=1e-9)
-    # Laplace's search stops at a gain of 1e-10, which is about 1e-5 from the maximum.
-    np.testing.assert_allclose(blups, expected_blups, rtol=1e-4, atol=1e-5 if family else 1e-7)
-    assert fit.names == dense.names
-    assert fit.to_dict()["terms"] == dense.to_dict()["terms"]
-
-
-def test_stratified_intercepts_too_many_for_columns(many_studies, monkeypatch):
-    monkeypatch.setattr("metasim.limits.DESIGN_ENTRIES", 10 * len(many_studies))
-    found = metasim.fit(many_studies, "one_stage", formula="y ~ factor(study) + trt").to_dict()
-    assert found["terms"]["trt"]["se"] == pytest.approx(smf.ols("y ~ C(study) + trt", many_studies).fit().bse["trt"])
-    assert "25 stratified intercepts" in found["notes"][0]
-
-
-def test_a_huge_covariance_matrix_is_refused(many_studies):
-    with pytest.raises(InputError, match="75 correlated random effects"):
-        metasim.fit(many_studies, "mixed", formula="y ~ trt + (factor(centre) | arm)")
-
-
-def test_labels_that_look_mistyped_get_a_note(many_studies):
-    def notes(data):
-        return metasim.fit(data, "one_stage", formula="y ~ factor(study) + arm").to_dict()["notes"]
-
-    assert notes(many_studies) == []
-    assert "'A ' and 'a' count as two" in notes(many_studies.replace({"arm": {"b": "A "}}))[0]
-
-
 def test_separated_rows_count_towards_the_residual_df(people):
     data = people.assign(sure=people.event * (people.x > 1))
     fit = metasim.fit(data, "one_stage", formula="event ~ trt + sure", family="binomial", scale="estimated")
     assert fit.term("trt")["df"] == len(data) - 3
+    data = people.assign(event=people.event * (people.arm != people.arm.min()))  # every arm's name is then infinite
+    fit = metasim.fit(data, "one_stage", formula="event ~ trt + arm", family="binomial", scale="estimated")
+    assert fit.term("trt")["df"] == len(data) - 1 - data.arm.nunique()

@@ -44,7 +44,7 @@ class OneStage(Regression, Estimator):
         return Needs.of_regression(self)
 
     def quantities(self, data: Rows) -> Collection[str]:
-        return regression_quantities(self, data, self.test)
+        return regression_quantities(self, data)
 
     def estimate(self, data: Rows) -> Fit:
         return regression_fit(self, data, "residual" if self.has_scale else "normal", self.test)

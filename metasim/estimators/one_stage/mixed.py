@@ -41,7 +41,7 @@ class Mixed(MixedRegression, Estimator):
         return Needs.of_regression(self)
 
     def quantities(self, data: Rows) -> Collection[str]:
-        return regression_quantities(self, data, self.test)
+        return regression_quantities(self, data)
 
     def estimate(self, data: Rows) -> Fit:
         return regression_fit(self, data, self.df, self.test)
