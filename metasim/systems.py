@@ -1,5 +1,6 @@
 """What Windows and macOS do otherwise than Linux, with consoles, shells and files; and the processors at hand."""
 
+import ctypes
 import io
 import os
 import re
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import cache
 
 IS_WINDOWS = sys.platform == "win32"
 LEFT_BY_FILE_MANAGERS = frozenset({".DS_Store", "Thumbs.db", "desktop.ini"})  # in any folder that they have shown
@@ -15,6 +17,9 @@ OUR_THREADS = "metasim"  # the name of those that hold no lock which a forked wo
 ESCAPING = "backslashreplace"
 
 _GRANTS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "NCPUS")  # where schedulers say how many processors
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# In bytes. An older glibc refuses the last, and so keeps the one before.
+_MALLOC_OPTIONS = ((_M_TRIM_THRESHOLD, 2**29), (_M_MMAP_THRESHOLD, 2**25), (_M_MMAP_THRESHOLD, 2**27))
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0)  # seconds
 _NOT_IN_WINDOWS_NAMES = re.compile(r'(?i)[<>:"|?*]|[. ]$|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).')
 
@@ -25,6 +30,15 @@ def granted_processors() -> int:
 
     grants = [int(os.environ[name]) for name in _GRANTS if os.environ.get(name, "").isdigit()]
     return max(min([cpu_count(), *grants]), 1)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Have glibc reuse large arrays' memory. It would return each to the system, which clears every page anew."""
+    is_chosen = any(name.startswith("MALLOC_") or name == "GLIBC_TUNABLES" for name in os.environ)
+    if sys.platform == "linux" and not is_chosen and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, n_bytes in _MALLOC_OPTIONS:
+            mallopt(option, n_bytes)
 
 
 def escape_what_cannot_be_printed() -> None:

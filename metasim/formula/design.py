@@ -174,6 +174,11 @@ class Design(NamedTuple):
         inner_tiers = len(self.layout.nesting.widths) - bool(self.layout.strata.width)
         return np.append((self.heads > inner_tiers).nonzero()[0], len(self.heads))
 
+    def outermost_bounds(self) -> np.ndarray:
+        """Where each node of the outermost tier starts, and the last one's end."""
+        starts = np.flatnonzero(self.heads[1:] >= len(self.layout.nesting.widths)) + 1
+        return np.concatenate([[0], starts, [len(self.heads)]])
+
     def rows_between(self, low: int, high: int) -> "Design":
         return self._take(slice(low, high), self.heads[low:high])
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from metasim.models.generalised import log_constant
+from metasim.models.in_pieces import InPieces, piece_bounds
 from metasim.models.laplace import Deviance, Laplace
 from metasim.models.model import Model, PredictedEffects, RandomPart, Solution
 from metasim.models.pseudo_likelihood import after_rounds
@@ -55,7 +56,12 @@ class _Point(NamedTuple):
 
 def integral(model: Model, n_thresholds: int, n_points: int) -> Laplace:
     """Return the deviance as a function. Laplace's method is quadrature with one point."""
-    return Laplace(model, n_thresholds) if n_points == 1 else Quadrature(model, n_thresholds, n_points)
+
+    def of(rows: Model) -> Laplace:
+        return Laplace(rows, n_thresholds) if n_points == 1 else Quadrature(rows, n_thresholds, n_points)
+
+    bounds = piece_bounds(model)
+    return InPieces(model, n_thresholds, bounds, of) if len(bounds) > 2 else of(model)
 
 
 def hessian_times(

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metasim.expressions.scope import owners
 from metasim.formula.design import Design
 from metasim.models.arrow import Arrow, Split
 from metasim.models.working_model import WorkingModel, variances_covariance
@@ -61,8 +62,7 @@ def parts_of(design: Design) -> Parts | None:
     nesting, group_of_row = design.layout.nesting, design.residual_groups
     if group_of_row is None or len(design.layout.names) > _MOST_COEFFICIENTS:
         return None
-    n_groups, starts_part = nesting.n_residual_blocks + 1, design.heads[1:] >= len(nesting.widths)
-    part_of_row = np.append(0, np.cumsum(starts_part))
+    n_groups, part_of_row = nesting.n_residual_blocks + 1, owners(design.outermost_bounds())
     part_of_group = np.full(n_groups, -1)
     part_of_group[group_of_row] = part_of_row
     if part_of_row[-1] + 1 < _MANY or part_of_group.min() < 0 or (part_of_group[group_of_row] != part_of_row).any():

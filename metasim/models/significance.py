@@ -104,7 +104,7 @@ def _marginal_score(solution: Solution, maximum: Maximum, tested: np.ndarray, n_
     model, n_thresholds = solution.model, len(solution.thresholds)
     wider = replace(model, columns=np.vstack([model.columns, tested]), rank=model.rank + 1)
     objective, point = integral(wider, n_thresholds, n_points), np.insert(maximum.point, model.rank, 0.0)
-    objective.of_strata = maximum.objective.of_strata
+    objective.of_strata = maximum.objective.of_strata.copy()
     gradient = objective(point).gradient
     lengths = _PREDICTOR_STEP * np.append(np.mean(np.square(wider.x), axis=1) ** -0.5, np.ones(n_thresholds))
     steps = np.eye(objective.n_fixed, len(point)) * lengths[:, None]

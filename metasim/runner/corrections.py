@@ -18,6 +18,7 @@ from metasim.errors import FitError, InputError
 from metasim.estimators.base import Estimator
 from metasim.estimators.mixed_data.sipd import Sipd
 from metasim.estimators.mixed_data.trials import TwoArms
+from metasim.estimators.one_stage.fixed import OneStage
 from metasim.estimators.one_stage.mixed import Mixed
 from metasim.estimators.pool.aggregate import Aggregate
 from metasim.estimators.pool.multivariate import Multivariate
@@ -246,6 +247,11 @@ def _counted_participants_without_an_outcome(case: Case) -> bool:
     return False
 
 
+def _counted_infinite_coefficients_twice(case: Case) -> bool:
+    fixed = (analysis for analysis in case.analyses if isinstance(analysis, OneStage))
+    return any(analysis.has_scale and not analysis.outcome_family.is_linear for analysis in fixed)
+
+
 class Correction(NamedTuple):
     what_was_wrong: str
     can_touch: Callable[[Case], bool]
@@ -275,6 +281,10 @@ CORRECTIONS = {
     9: Correction(
         "a study without rows counted its participants with a missing outcome too, and so had too much weight",
         _counted_participants_without_an_outcome,
+    ),
+    10: Correction(
+        "where a reference level had no events, an estimated scale had too few degrees of freedom",
+        _counted_infinite_coefficients_twice,
     ),
 }
 LATEST = max(CORRECTIONS)

@@ -11,7 +11,6 @@ from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from metasim.estimators.base import Estimator
@@ -21,6 +20,7 @@ from metasim.results.block import Block, Span, StoredSpans, gaps
 from metasim.runner.isolation import start_helper
 from metasim.runner.simulation import Simulation
 from metasim.scenario.cells import cell_label
+from metasim.systems import keep_freed_memory
 
 # The size of a chunk in replicates.
 _TRIAL_CHUNK = 2  # while its cost is unknown
@@ -36,7 +36,6 @@ _CHUNKS_LEFT_PER_WORKER = 4
 _TELLING_SECONDS = 0.05
 
 _LEAST_COST = 1e-7  # seconds for a replicate
-_LARGE_BLOCK = 30_000_000  # bytes
 
 
 class Wanted(NamedTuple):
@@ -70,8 +69,7 @@ class CellError(Exception):
 @cache
 def _settle_in() -> None:
     """Make this process ready for work, once."""
-    # Having freed one large block, glibc keeps freed memory instead of faulting it in anew for every replicate.
-    np.empty(_LARGE_BLOCK, np.uint8)
+    keep_freed_memory()
     # A worker that someone else started may have several BLAS threads, which would change the last digits of long sums.
     is_worker = multiprocessing.parent_process() or threading.current_thread() is not threading.main_thread()
     if is_worker:

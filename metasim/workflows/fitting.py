@@ -21,6 +21,7 @@ from metasim.files.streaming import is_large
 from metasim.files.tables import named_errors, table_from
 from metasim.inference.fit import Fit
 from metasim.report.fit_table import printer_of
+from metasim.systems import keep_freed_memory
 
 _FREQUENCY = "frequency"
 
@@ -115,6 +116,7 @@ def fit(
         options, weights = options | {"weights": weights}, None
     elif weights:
         options.pop("weights_kind", None)
+    keep_freed_memory()
     estimator = build_estimator(method, options, Path())
     needs = estimator.needs
     name = method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)

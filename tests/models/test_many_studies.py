@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 
 import metasim
 from metasim import InputError
+from metasim.models.in_pieces import InPieces
 from metasim.models.residual_variances import ModelInParts
 from metasim.models.stratified import StratifiedFit
 
@@ -111,6 +112,24 @@ def test_many_stratified_terms_give_the_fit_with_columns(many_studies, monkeypat
     # Laplace's search stops at a gain of 1e-10, which is about 1e-5 from the maximum.
     np.testing.assert_allclose(blups, expected_blups, rtol=1e-4, atol=1e-5 if family else 1e-7)
     assert fit.names == dense.names
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("trt + x + (0 + trt | study) + (1 | centre)", BINOMIAL | {"weights": "copies"}),
+        (f"{S} * sex + trt + (1 | centre)", POISSON | {"fit": "quadrature", "test": "score"}),
+        (f"{S} + trt + (1 | centre)", ORDINAL),
+    ],
+)
+def test_a_likelihood_in_pieces_is_the_whole_one(many_studies, monkeypatch, formula, options):
+    data = with_outcome(many_studies, options["family"])
+    _, expected, expected_blups = figures(data, formula, options)
+    monkeypatch.setattr("metasim.models.in_pieces._ROWS_IN_A_PIECE", 100)
+    fit, ours, blups = figures(data, formula, options)
+    assert isinstance(getattr(fit, "_narrow", fit)._solution.random.objective, InPieces)
+    np.testing.assert_allclose(ours, expected, rtol=1e-4, atol=1e-9)
+    np.testing.assert_allclose(blups, expected_blups, rtol=1e-4, atol=1e-5)
 
 
 def test_stratified_coefficients_are_there_when_asked_for(many_studies):
