@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from metasim.expressions.scope import owners
+from metasim.numerics.pooling import MetaRegressions
 
 INTERCEPT = "Intercept"
 
@@ -108,6 +110,11 @@ class Effects:
     def is_usable(self) -> np.ndarray:
         """[contrast, study]: where there is an estimate, its variance and every moderator."""
         return ~np.isnan(self.estimates + self.variances + self.moderators.sum(axis=0))
+
+    @cached_property
+    def regressions(self) -> MetaRegressions:
+        """Those of the first contrast, ready for any weights."""
+        return MetaRegressions(self.estimates[0], self.variances[0], self.moderators, self.bounds)
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum over each data set's studies. Of flags, that is how many are set."""

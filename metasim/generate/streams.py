@@ -11,6 +11,8 @@ import numpy as np
 from metasim.expressions.streams import Streams
 from metasim.expressions.syntax import label_of
 
+_BULK_FROM = 1000  # replicates; a run with smaller batches would not earn back the compiling
+
 
 def cell_key(seed: int, values: Mapping[str, Any]) -> bytes:
     """The same for 1 and 1.0, and for any order of the factors."""
@@ -20,6 +22,11 @@ def cell_key(seed: int, values: Mapping[str, Any]) -> bytes:
 def _states(key: bytes, purpose: str, replicates: Sequence[int]) -> np.ndarray:
     """A stream's whole 256-bit state is a hash."""
     prefix = hashlib.blake2b(key, digest_size=32).digest() + hashlib.blake2b(purpose.encode(), digest_size=32).digest()
+    if isinstance(replicates, range) and len(replicates) >= _BULK_FROM:
+        from metasim.numerics import bulk_hashes
+
+        numbers = np.arange(replicates.start, replicates.stop, replicates.step, dtype=np.uint64)
+        return bulk_hashes.digests(np.frombuffer(prefix, "<u8").astype(np.uint64), numbers)
     start, digests = hashlib.blake2b(prefix, digest_size=32).copy, []
     for number in replicates:
         state = start()

@@ -12,7 +12,7 @@ import numpy as np
 from metasim.numerics.arrays import Matrix, Vector, empty, zeros
 from metasim.numerics.conditioning import condition
 from metasim.numerics.dense import dot, factorise, solve_transposed, solve_upper
-from metasim.numerics.jit import helper, leaf, stage
+from metasim.numerics.jit import helper, leaf, span, spliced, stage
 
 V, Y, X = range(3)
 BETA, _SPARE = -1, -2  # rows of `work`, below the Cholesky factor of X'WX
@@ -41,7 +41,7 @@ class Tabulated(NamedTuple):
     least_squares: Vector  # [column of the table's X]: the coefficients that were taken out of y
 
 
-@stage
+@spliced
 def _fit_one_column(table: Matrix, tau2: float, work: Matrix) -> Sums:
     """`weighted_fit` for p = 1, which is nearly every fit."""
     trace_w = xwx = xwy = xwwx = 0.0
@@ -115,11 +115,16 @@ def deviance(table: Matrix, tau2: float, restricted: bool, work: Matrix) -> floa
     return total
 
 
-@leaf
-def _score(table: Matrix, tau2: float, restricted: bool, work: Matrix) -> float:
+@spliced
+def _score_of(sums: Sums, restricted: bool) -> float:
     """Return the likelihood's derivative in tau2, scaled so that it is linear in tau2 when the variances are equal."""
-    sums = weighted_fit(table, tau2, work)
     return 1 - (sums.trace_p if restricted else sums.trace_w) / sums.q_descent
+
+
+@spliced
+def _score(table: Matrix, tau2: float, restricted: bool, work: Matrix) -> float:
+    sums = _fit_one_column(table, tau2, work) if len(table) == X + 1 else weighted_fit(table, tau2, work)
+    return _score_of(sums, restricted)
 
 
 @stage
@@ -159,10 +164,11 @@ def likeliest_tau2(table: Matrix, restricted: bool, work: Matrix) -> float:
     for i in range(k):
         least, most = min(least, table[V, i]), max(most, table[V, i])
     # Each of these two is at least the unweighted residual mean square, which gives a limit that no maximum passes.
-    mean_square = min(weighted_fit(table, 0.0, work).q * most / (k - p), dot(table[Y], table[Y]) / (k - p))
+    at_zero = weighted_fit(table, 0.0, work)
+    mean_square = min(at_zero.q * most / (k - p), dot(table[Y], table[Y]) / (k - p))
     limit = (mean_square + np.sqrt(mean_square * mean_square + 4 * mean_square * (most - least))) / 2
 
-    left, at_left = 0.0, _score(table, 0.0, restricted, work)
+    left, at_left = 0.0, _score_of(at_zero, restricted)
     best, has_maximum = 0.0, not at_left > 0
     for _ in range(_LONGEST_SCAN):
         if not left + least <= limit:
@@ -190,46 +196,66 @@ def tau2_where_q_is(table: Matrix, target: float, work: Matrix) -> float:
     return tau2
 
 
-@stage
-def _complete_studies(y: Vector, v: Vector, x: Matrix, low: int, high: int) -> np.ndarray:
-    """Return the table of the studies from `low` to `high` that have no missing value."""
-    complete, k = empty(high - low, np.int64), 0
-    for i in range(low, high):
-        total = y[i] + v[i]
-        for a in range(len(x)):
-            total += x[a, i]
-        if not np.isnan(total):
-            complete[k] = i
-            k += 1
-    table = empty((X + len(x), k))
-    for i in range(k):
-        table[V, i], table[Y, i] = v[complete[i]], y[complete[i]]
-        for a in range(len(x)):
-            table[X + a, i] = x[a, complete[i]]
-    return table
+@spliced
+def _is_complete(y: Vector, v: Vector, x: Matrix, study: int) -> bool:
+    total = y[study] + v[study]
+    for a in range(len(x)):
+        total += x[a, study]
+    return not np.isnan(total)
 
 
-@leaf
+@spliced
+def count_complete(y: Vector, v: Vector, x: Matrix, low: int, high: int) -> int:
+    """Return how many of the studies from `low` to `high` have no missing value."""
+    k = 0
+    for study in span(low, high):
+        k += _is_complete(y, v, x, study)
+    return k
+
+
+@spliced
+def fill_table(table: Matrix, y: Vector, v: Vector, x: Matrix, low: int, high: int) -> None:
+    """Copy those studies as they are."""
+    are_all_complete, i = table.shape[1] == high - low, 0
+    for study in span(low, high):
+        if are_all_complete or _is_complete(y, v, x, study):
+            table[V, i], table[Y, i] = v[study], y[study]
+            for a in range(len(x)):
+                table[X + a, i] = x[a, study]
+            i += 1
+
+
+@spliced
 def _take_out(table: Matrix, basis: Matrix, least_squares: Vector, a: int, length: float) -> None:
     """Scale column a of X, which has this length, to a length of 1, and take its part out of y."""
+    column, y, scale, coefficient = table[X + a], table[Y], 1 / length, 0.0
     for j in range(len(basis)):
-        basis[a, j] /= length
-    for i in range(table.shape[1]):
-        table[X + a, i] /= length
-        least_squares[a] += table[X + a, i] * table[Y, i]
-    for i in range(table.shape[1]):
-        table[Y, i] -= least_squares[a] * table[X + a, i]
+        basis[a, j] *= scale
+    for i in range(len(y)):
+        column[i] *= scale
+        coefficient += column[i] * y[i]
+    for i in range(len(y)):
+        y[i] -= coefficient * column[i]
+    least_squares[a] = coefficient
+
+
+@spliced
+def orthonormalise_one_column(table: Matrix, basis: Matrix, least_squares: Vector) -> bool:
+    """If X is one column that is not zero, as in nearly every fit, make these a `Tabulated` and return True."""
+    squares = dot(table[X], table[X]) if len(basis) == 1 else 0.0
+    if squares > 0:
+        basis[0, 0] = 1.0
+        _take_out(table, basis, least_squares, 0, np.sqrt(squares))
+    return squares > 0
 
 
 @helper
 def tabulate(y: Vector, v: Vector, x: Matrix, low: int, high: int) -> Tabulated:
     """Return the data set of the studies from `low` to `high`. `y` and `v` are [study], and `x` is [column, study]."""
-    table = _complete_studies(y, v, x, low, high)
-    n_given, k = len(x), table.shape[1]
-    basis, least_squares = zeros((n_given, n_given)), zeros(n_given)
-    if n_given == 1 and dot(table[X], table[X]) > 0:  # as in nearly every fit, no column can be aliased
-        basis[0, 0] = 1.0
-        _take_out(table, basis, least_squares, 0, np.sqrt(dot(table[X], table[X])))
+    n_given, k = len(x), count_complete(y, v, x, low, high)
+    table, basis, least_squares = empty((X + n_given, k)), zeros((n_given, n_given)), zeros(n_given)
+    fill_table(table, y, v, x, low, high)
+    if orthonormalise_one_column(table, basis, least_squares):
         return Tabulated(table, basis, least_squares)
     conditioned = condition(table[X:], False)
     mapping, cholesky, p = conditioned.mapping, conditioned.cholesky, len(conditioned.cholesky)
@@ -249,7 +275,7 @@ def tabulate(y: Vector, v: Vector, x: Matrix, low: int, high: int) -> Tabulated:
     return Tabulated(table[: X + p], basis, least_squares)
 
 
-@leaf
+@spliced
 def has_valid_variances(table: Matrix) -> bool:
     """Return whether every study's variance is positive and finite."""
     are_valid = True

@@ -7,15 +7,18 @@ import numpy as np
 
 from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vector, empty, full, view, zeros
 from metasim.numerics.dense import dot, solve_transposed
-from metasim.numerics.jit import helper, kernel, leaf
+from metasim.numerics.jit import helper, kernel, leaf, spliced
 from metasim.numerics.meta_regression import (
     BETA,
     V,
     X,
     Y,
+    count_complete,
     deviance,
+    fill_table,
     has_valid_variances,
     likeliest_tau2,
+    orthonormalise_one_column,
     tabulate,
     tau2_where_q_is,
     weighted_fit,
@@ -48,21 +51,64 @@ class WeightedFits(NamedTuple):
     residual_q: Vector  # NaN where the fit is not finite
 
 
-@leaf
+@spliced
 def _unweighted_squares(table: Matrix, least_squares: Vector) -> tuple[float, float, float]:
     """Return one data set's three sums of squares, in the order of `_Stack`."""
+    k, p = table.shape[1], len(table) - X
     residual = expected = total = mean = 0.0
-    for i in range(table.shape[1]):
-        leverage = fitted = 0.0
-        for a in range(len(table) - X):
-            leverage += table[X + a, i] * table[X + a, i]
-            fitted += least_squares[a] * table[X + a, i]
+    for i in range(k):
         residual += table[Y, i] * table[Y, i]
-        expected += table[V, i] * (1 - leverage)
-        deviation = table[Y, i] + fitted - mean  # Welford's update
-        mean += deviation / (i + 1)
-        total += deviation * deviation * i / (i + 1)
+        expected += table[V, i]
+        mean += table[Y, i]
+    for a in range(p):
+        for i in range(k):
+            expected -= table[V, i] * table[X + a, i] * table[X + a, i]
+            mean += least_squares[a] * table[X + a, i]
+    mean /= k
+    for i in range(k):
+        deviation = table[Y, i] - mean
+        for a in range(p):
+            deviation += least_squares[a] * table[X + a, i]
+        total += deviation * deviation
     return residual, expected, total
+
+
+@helper
+def _table(tables: Vector, shapes: IntegerMatrix, s: int) -> Matrix:
+    """Return a view of the table of data set s."""
+    return view(tables, shapes[_START, s], (X + shapes[_RANK, s], shapes[_N_STUDIES, s]))
+
+
+@leaf
+def _copy(target: Matrix, source: Matrix) -> None:
+    for row in range(len(source)):
+        for i in range(source.shape[1]):
+            target[row, i] = source[row, i]
+
+
+@spliced
+def _describe(stack: _Stack, s: int, table: Matrix) -> None:
+    """Fill in the sums of squares and the status of data set s."""
+    squares = _unweighted_squares(table, stack.least_squares[s])
+    stack.residual_squares[s], stack.expected_residual_squares[s], stack.total_squares[s] = squares
+    if has_valid_variances(table):
+        stack.status[s] = CONVERGED if len(table) > X else TOO_FEW
+    else:
+        stack.status[s] = BAD_VARIANCE
+
+
+@leaf
+def _tabulate_in_place(stack: _Stack, y: Vector, v: Vector, x: Matrix, bounds: Integers) -> None:
+    """Do the data sets that have one column, which is not zero. The others are left with a rank of 0."""
+    shapes, n_rows = stack.shapes, X + len(x)
+    for s in range(len(bounds) - 1):
+        k = count_complete(y, v, x, bounds[s], bounds[s + 1])
+        shapes[_START, s], shapes[_N_STUDIES, s] = bounds[s] * n_rows, k
+        table = view(stack.tables, shapes[_START, s], (n_rows, k))
+        fill_table(table, y, v, x, bounds[s], bounds[s + 1])
+        if orthonormalise_one_column(table, stack.bases[s], stack.least_squares[s]):
+            shapes[_RANK, s] = 1
+            _describe(stack, s, table)
 
 
 @kernel
@@ -71,29 +117,18 @@ def _tabulate_all(y: Vector, v: Vector, x: Matrix, bounds: Integers) -> _Stack:
     tables, shapes = empty(len(y) * (X + n_columns)), zeros((_N_STUDIES + 1, n_sets), np.int64)
     bases, least_squares = empty((n_sets, n_columns, n_columns)), empty((n_sets, n_columns))
     status, residual, expected, total = empty(n_sets, np.int64), empty(n_sets), empty(n_sets), empty(n_sets)
+    stack = _Stack(tables, shapes, bases, least_squares, status, residual, expected, total)
+    _tabulate_in_place(stack, y, v, x, bounds)
     for s in range(n_sets):
-        table, basis, coefficients = tabulate(y, v, x, bounds[s], bounds[s + 1])
-        p, k, start = len(table) - X, table.shape[1], bounds[s] * (X + n_columns)
-        shapes[_START, s], shapes[_RANK, s], shapes[_N_STUDIES, s] = start, p, k
-        for row in range(len(table)):
-            for i in range(k):
-                tables[start + row * k + i] = table[row, i]
-        for a in range(n_columns):
-            least_squares[s, a] = coefficients[a]
-            for j in range(n_columns):
-                bases[s, a, j] = basis[a, j]
-        residual[s], expected[s], total[s] = _unweighted_squares(table, coefficients)
-        if has_valid_variances(table):
-            status[s] = CONVERGED if p > 0 else TOO_FEW
-        else:
-            status[s] = BAD_VARIANCE
-    return _Stack(tables, shapes, bases, least_squares, status, residual, expected, total)
-
-
-@helper
-def _table(tables: Vector, shapes: IntegerMatrix, s: int) -> Matrix:
-    """Return a view of the table of data set s."""
-    return view(tables, shapes[_START, s], (X + shapes[_RANK, s], shapes[_N_STUDIES, s]))
+        if shapes[_RANK, s] == 0:
+            tabulated = tabulate(y, v, x, bounds[s], bounds[s + 1])
+            shapes[_RANK, s] = len(tabulated.table) - X
+            _copy(_table(tables, shapes, s), tabulated.table)
+            _copy(bases[s], tabulated.basis)
+            for a in range(n_columns):
+                least_squares[s, a] = tabulated.least_squares[a]
+            _describe(stack, s, tabulated.table)
+    return stack
 
 
 @kernel

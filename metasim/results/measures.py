@@ -13,7 +13,7 @@ import numpy as np
 from metasim.results.block import Block, CellRows
 from metasim.results.columns import ESTIMATE, HIGH, LOW, MEASURES, P_VALUE, PAIRED, RESTS_ON, SE, SHARES, TRUTH
 from metasim.results.mean_coverage import MeanCoverage
-from metasim.results.moments import UNKNOWN, Measure, Sample, median, share
+from metasim.results.moments import UNKNOWN, Measure, Sample, median, quantiles, share
 
 SummaryRow = Mapping[str, Any]
 
@@ -36,7 +36,7 @@ def fits_behind(row: SummaryRow, measure: str, failure_is_miss: bool) -> int:
 
 def _fences(estimates: np.ndarray) -> tuple[float, float]:
     """The limits beyond which an estimate is wild."""
-    low, middle, high = np.quantile(estimates, [0.25, 0.5, 0.75])
+    low, middle, high = quantiles(estimates, [0.25, 0.5, 0.75])
     reach = _WILD_DISTANCE * (high - low) if high > low and len(estimates) >= _FEWEST_FOR_FENCES else np.inf
     return middle - reach, middle + reach
 
@@ -61,7 +61,8 @@ def _count(flags: np.ndarray) -> int:
 
 
 def _known(values: np.ndarray) -> np.ndarray:
-    return values[~np.isnan(values)]
+    is_missing = np.isnan(values)
+    return values[~is_missing] if is_missing.any() else values
 
 
 def _has_interval(figures: np.ndarray) -> np.ndarray:
@@ -181,7 +182,7 @@ class Tally:
         for _, (status, message) in sorted(block.failures.items()):
             self._statuses[status] += 1
             self._first_messages.setdefault(status, message)
-        self._add_used(block.figures[:, is_used])
+        self._add_used(block.figures if is_used.all() else block.figures.compress(is_used, axis=1))
 
     def _add_used(self, figures: np.ndarray) -> None:
         estimates = figures[ESTIMATE]

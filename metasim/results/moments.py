@@ -57,8 +57,12 @@ def share(hits: int, n: int) -> Measure:
     return Measure(hits / n, np.sqrt(hits / n * (1 - hits / n) / n)) if n else UNKNOWN
 
 
+def quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
+    return np.quantile(np.sort(values), shares, overwrite_input=True)  # numpy sorts faster than it selects
+
+
 def median(values: np.ndarray) -> Measure:
     """Its error is from the order statistics one binomial SD to each side (McKean and Schrader 1984)."""
     reach = 0.5 / np.sqrt(len(values))
-    low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
+    low, middle, high = quantiles(values, [0.5 - reach, 0.5, 0.5 + reach])
     return Measure(middle, (high - low) / 2 if len(values) > 1 else np.nan)

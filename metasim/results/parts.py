@@ -144,7 +144,14 @@ def table_of(blocks: Sequence[Block], series: Mapping[str, Series], types: Mappi
 
 def write_table(table: pa.Table, path: Path) -> None:
     repetitive = [name for name in table.column_names if name not in _SELDOM_REPEATING]
-    pq.write_table(table, path, use_dictionary=repetitive, row_group_size=_ROWS_IN_A_GROUP, write_page_checksum=True)
+    pq.write_table(
+        table,
+        path,
+        use_dictionary=repetitive,
+        write_statistics=[name for name in table.column_names if name not in _BLOCK_COLUMNS],  # which choose rows
+        row_group_size=_ROWS_IN_A_GROUP,
+        write_page_checksum=True,
+    )
 
 
 def _blocks_of(table: pa.Table, segments: Sequence[Segment]) -> list[Block]:

@@ -29,7 +29,7 @@ from metasim.scenario.model import Scenario
 from metasim.scenario.reading import read_scenario
 
 _BATCH_ROWS = 60_000  # so that a batch's columns stay in the processor's cache
-_LARGEST_BATCH = 500
+_LARGEST_BATCH = 4000
 _MOST_REMARKS = 10
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 from metasim.errors import InputError
 from metasim.expressions.parser import parse
 from metasim.expressions.syntax import show
-from metasim.generate.streams import stream, streams
+from metasim.generate.streams import _states, stream, streams
 
 NAN = np.nan
 
@@ -123,3 +123,8 @@ def test_bulk_counts_are_numpys(method):
         by_stream = zip(theirs, *(np.split(values, bounds[1:-1]) for values in parameters), strict=True)
         expected = np.concatenate([method(*arguments) for arguments in by_stream])
         np.testing.assert_array_equal(ours.counts(method, bounds, *parameters), expected)
+
+
+def test_bulk_hashes_are_hashlibs():
+    for numbers in (range(1, 1200), range(2**40, 2**40 + 3003, 3)):
+        np.testing.assert_array_equal(_states(b"cell", "data", numbers), _states(b"cell", "data", list(numbers)))

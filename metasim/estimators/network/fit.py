@@ -19,7 +19,6 @@ from metasim.formula.aliasing import Weights
 from metasim.inference.estimate import Estimate, Numbers
 from metasim.inference.fit import Fit, Moments
 from metasim.inference.terms import Linear
-from metasim.numerics.pooling import MetaRegressions
 
 _OF_POOLING = ("tau2", "tau", "q", "q_p_value", "i2")
 _OF_INCONSISTENCY = ("inconsistency_q", "inconsistency_df", "inconsistency")
@@ -132,7 +131,7 @@ class NetworkFit(Fit):
     @cached_property
     def _inconsistency(self) -> Inconsistency:
         effects = self._effects
-        consistent = MetaRegressions(effects.estimates[0], effects.variances[0], effects.moderators, effects.bounds)
+        consistent = effects.regressions
         return inconsistency_of(self._comparisons, consistent, self._rule)
 
     def _of_inconsistency(self, name: str) -> Estimate:

@@ -130,6 +130,8 @@ class Aggregate(DependentPooling, Estimator):
             return None
         if not can_be_stacked(self.formula, self._uncertainty(stack) + self._arm_size(stack), stack):
             return None
-        fit = self.pool(self._effects(self.study_rows(stack)))
+        variables = *self._uncertainty(stack), self.se is None, *self._arm_size(stack), self.cluster_variable(stack)
+        key = "effects", self.formula, variables, self.correction, self.double_zero, self.uses_clusters
+        fit = self.pool(stack.shared(key, lambda: self._effects(self.study_rows(stack))))
         fit.irregular = with_aliasing(fit)
         return fit

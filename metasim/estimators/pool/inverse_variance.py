@@ -13,7 +13,6 @@ from metasim.estimators.pool.tau2 import Tau2Rule
 from metasim.inference.estimate import Estimate, Numbers, critical_value
 from metasim.inference.fit import Fit
 from metasim.inference.forwarding import ForwardingFit
-from metasim.numerics.pooling import MetaRegressions
 from metasim.numerics.status import CONVERGED, NOT_FINITE, TOO_FEW, failures_of
 
 
@@ -30,9 +29,7 @@ class InverseVarianceFit(ForwardingFit):
 
     def __init__(self, rule: Tau2Rule, effects: Effects, settings: Settings) -> None:
         self._rule, self._settings, interval = rule, settings, INTERVALS[settings.interval]
-        self._studies = studies = MetaRegressions(
-            effects.estimates[0], effects.variances[0], effects.moderators, effects.bounds
-        )
+        self._studies = studies = effects.regressions
         floor = 0.0 if settings.truncate else -np.inf
         with np.errstate(invalid="ignore", divide="ignore"):
             self._tau2 = rule.estimate(studies, partial(np.maximum, floor))

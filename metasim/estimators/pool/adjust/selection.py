@@ -14,7 +14,6 @@ from metasim.estimators.pool.adjust.selection_likelihood import Point, Studies, 
 from metasim.estimators.pool.adjust.stacks import Stack
 from metasim.inference.estimate import Estimate
 from metasim.inference.fit import Fit
-from metasim.numerics.pooling import MetaRegressions
 from metasim.numerics.status import CONVERGED, NOT_CONVERGED, TOO_FEW, failures_of
 
 # An interval without studies has its greatest likelihood at a weight of 0, where the mean can run off to infinity.
@@ -67,7 +66,7 @@ def _covariance(best: Point, is_free: np.ndarray, tau2: int) -> np.ndarray:
 
 
 def selection(effects: Effects, pool: Pooler, choices: Choices) -> Fit:
-    plain = MetaRegressions(effects.estimates[0], effects.variances[0], effects.moderators, effects.bounds)
+    plain = effects.regressions
     plain_tau2 = np.zeros(effects.n_sets) if choices.is_common_effect else plain.likeliest_tau2(restricted=False)
     plain_fits = plain.fit(plain_tau2)
     status = plain.status.copy()

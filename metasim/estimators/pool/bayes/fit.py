@@ -20,7 +20,6 @@ from metasim.formula.aliasing import Weights
 from metasim.inference.estimate import Estimate
 from metasim.inference.fit import Fit
 from metasim.inference.terms import Linear
-from metasim.numerics.pooling import MetaRegressions
 from metasim.numerics.status import CONVERGED, NOT_FINITE, TOO_FEW, failures_of
 
 _MOST_STEPS = 100
@@ -62,9 +61,7 @@ class _Mixture(NamedTuple):
 class BayesFit(Fit):
     def __init__(self, offered: Effects, settings: Settings) -> None:
         effects = offered.where(offered.is_usable[0])
-        self._studies = studies = MetaRegressions(
-            effects.estimates[0], effects.variances[0], effects.moderators, effects.bounds
-        )
+        self._studies = studies = effects.regressions
         self._describe(effects.moderator_names, df=np.nan)
         self._medians: dict[object, np.ndarray] = {}
         with np.errstate(all="ignore"):

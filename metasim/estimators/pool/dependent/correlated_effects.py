@@ -13,19 +13,14 @@ from metasim.estimators.pool.dependent.clusters import cluster_codes, count_of, 
 from metasim.estimators.pool.method import PoolingMethod, Settings
 from metasim.expressions.scope import sums_by
 from metasim.inference.fit import Fit
-from metasim.numerics.pooling import MetaRegressions
 from metasim.numerics.status import CONVERGED, TOO_FEW, failures_of
 
 USUAL_CORRELATION = 0.8
 
 
-def _regressions(effects: Effects) -> MetaRegressions:
-    return MetaRegressions(effects.estimates[0], effects.variances[0], effects.moderators, effects.bounds)
-
-
 def _moment_tau2(effects: Effects, clusters: np.ndarray, sizes: np.ndarray, correlation: float) -> np.ndarray:
     """Return the paper's equation 15. Each effect's variance here is k v, and `sizes` is its cluster's k."""
-    _, bread, q = _regressions(effects).fit(np.zeros(effects.n_sets))
+    _, bread, q = effects.regressions.fit(np.zeros(effects.n_sets))
     bread = np.nan_to_num(np.moveaxis(bread, -1, 0))[effects.data_sets]
     weights, x = 1 / effects.variances[0], effects.moderators.T
     cluster_sums = sums_by(clusters, x, len(clusters))[clusters]
@@ -45,7 +40,7 @@ def _pool(offered: Effects, settings: Settings) -> Fit:
             replace(effects, variances=total_variances[None]), clusters, sizes, settings.correlation or 0.0
         )
         variances = total_variances + sizes * tau2[effects.data_sets]
-        studies = _regressions(replace(effects, variances=variances[None]))
+        studies = replace(effects, variances=variances[None]).regressions
         beta, bread, _ = studies.fit(np.zeros(effects.n_sets))
     n_clusters = count_of(clusters, effects)
     has_enough = (n_clusters > effects.n_offered - studies.df) & np.isfinite(tau2)  # more clusters than coefficients
