@@ -3,6 +3,7 @@
 The batch is itself the outermost level, with a unit for each replicate.
 """
 
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -51,7 +52,8 @@ class Units(Scope):
     def __init__(self, name: str, parent: "Units | None", counts: np.ndarray) -> None:
         self.variables: dict[str, Any]  # those that this level defines
         super().__init__({}, int(counts.sum()))
-        self.name, self.parent, self.counts = name, parent, counts
+        self.name, self.counts = name, counts
+        self._parent = parent and weakref.ref(parent)  # a cycle would keep every batch until the collector comes
         self.child: Units | None = None
         self.copies: np.ndarray | None = None
         self.n_candidates: np.ndarray | None = None  # in each parent, if the level has a condition
@@ -68,6 +70,10 @@ class Units(Scope):
         batch = cls("", None, np.ones(len(streams), np.int64))
         batch.streams = streams
         return batch
+
+    @property
+    def parent(self) -> "Units | None":
+        return self._parent() if self._parent else None
 
     @property
     def parents(self) -> np.ndarray:

@@ -15,6 +15,8 @@ from llvmlite import binding
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
 
+from metasim.numerics.counting import LOWER, RAISE, counting_code
+
 _MOST_LINES_TO_INLINE = 300  # of optimised LLVM code
 
 Library = Any  # numba's record of one function's code
@@ -26,6 +28,18 @@ class _LeanLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """numba simplifies each function before it optimises the whole, which does that again."""
         module.data_layout = self._codegen._data_layout
+
+    def finalize(self) -> None:
+        """Our counting of references comes first, and so takes the place of numba's."""
+        module = self._final_module
+        module.link_in(binding.parse_assembly(counting_code(module.triple, module.data_layout)))
+        super().finalize()
+
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        for function in self._final_module.functions:
+            if function.name in (RAISE, LOWER) and not function.is_declaration:
+                function.linkage = "internal"  # so that other code in the process keeps numba's
 
 
 class Compiler(compiler.Compiler):
