@@ -8,9 +8,11 @@ import dependence
 import indirect
 import many_parts
 import measuring
+import mixed_models
 import networks
 import papers
 import peers
+import plugins
 import publication_bias
 import scaling
 import stopping
@@ -19,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # which adds seconds to the start of every process
 modules = (
+    mixed_models,
     peers,
     counts,
     dependence,
@@ -26,6 +29,7 @@ modules = (
     indirect,
     publication_bias,
     survival,
+    plugins,
     scaling,
     many_parts,
     stopping,

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from measuring import HERE, command, drawn, in_r, in_turns, judge, ratio, replicate_seconds, same
+from measuring import HERE, command, drawn, in_r, in_turns, judge, linear, ratio, replicate_seconds, same
 
 SCENARIO = HERE / "counts.yaml"
 TABLES = "ai = events1, n1i = n, ci = events0, n2i = n, data = d"
@@ -44,8 +44,7 @@ def counts_growth() -> None:
     for model, replicates in [("mantel_haenszel", 500), ("hypergeometric_normal", 3), ("binomial_normal", 10)]:
         sizes = [(100 * replicates, 20), (10 * replicates, 200), (replicates, 2000)]
         times = [_ours(model, count, studies)[0] for count, studies in sizes]
-        steps = ", ".join(f"{1000 * seconds:.3g} ms" for seconds in times)
-        judge(f"{model} with 20, 200 and 2000 studies: {steps} (goal: linear)", times[2] < 120 * times[0])
+        linear(f"{model} with 20, 200 and 2000 studies", times)
     run = "run", SCENARIO, "--set", "model=[binomial_normal]", "--jobs", 1, "--no-report", "--replicates"
     small, large = (command(*run, count)[1] for count in (3000, 30_000))
     judge(f"binomial_normal with 3000 and 30,000 replicates: {small:.2f} and {large:.2f} GB", large < 1.2 * small)

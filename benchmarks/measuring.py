@@ -35,9 +35,9 @@ def cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return float(np.median(times))
 
 
-def in_turns(*sides: Callable[[], float]) -> list[float]:
-    """Each side's median time over five turns, since a shared machine's speed drifts."""
-    return np.median([[side() for side in sides] for _ in range(5)], axis=0).tolist()
+def in_turns(*sides: Callable[[], float], turns: int = 5) -> list[float]:
+    """Each side's median time over some turns, since a shared machine's speed drifts."""
+    return np.median([[side() for side in sides] for _ in range(turns)], axis=0).tolist()
 
 
 def replicate_seconds(scenario: Any, replicates: int, **settings: Any) -> tuple[float, pd.DataFrame]:
@@ -58,6 +58,11 @@ def drawn(scenario: Any, replicates: Sequence[int] = (1,), **settings: Any) -> p
     return stack.to_frame()
 
 
+def labelled(data: pd.DataFrame, *groups: str) -> pd.DataFrame:
+    """The frame that both sides get, with text in these columns as a user's file would have it."""
+    return data.assign(**{name: name[0] + data[name].astype(str) for name in groups})
+
+
 def in_r(work: str, data: pd.DataFrame, repeats: int = 1) -> tuple[float, list[float]]:
     """The CPU seconds and the answers of `work`, an R expression in `d` and the functions of peers.R."""
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
@@ -75,11 +80,17 @@ def judge(text: str, met: bool) -> None:
     print(f"{'ok  ' if met else 'MISS'} {text}", flush=True)
 
 
-def ratio(what: str, ours: float, theirs: float, goal: float) -> None:
+def ratio(what: str, ours: float, theirs: float, goal: float = 1) -> None:
     judge(
         f"{what}: {1000 * ours:.4g} ms against {1000 * theirs:.4g} ms, {theirs / ours:.3g} times (goal {goal:g})",
         theirs / ours >= goal,
     )
+
+
+def linear(what: str, seconds: Sequence[float], bound: float = 120) -> None:
+    """Judge the times of three sizes, each ten times the one before."""
+    steps, growth = ", ".join(f"{1000 * each:.3g}" for each in seconds), seconds[2] / seconds[0]
+    judge(f"{what}: {steps} ms, {growth:.3g} times (bound {bound:g})", growth < bound)
 
 
 def same(what: str, ours: Any, theirs: Any, tolerance: float) -> None:

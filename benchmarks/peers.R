@@ -8,9 +8,18 @@ three_level <- function(d) {
   whole <- lme4::lmer(update(base, ~ . + size_mean + size_sd + order + (1 + trt || study) + (1 + baseline || centre)), d)
   c(weighted.mean(first[1, ], first[2, ]^-2), coef(lm(base, d))[["trt"]], lme4::fixef(whole)[["trt"]])
 }
-laplace <- function(d) {
-  m <- lme4::glmer(update(base, ~ . + size_mean + size_sd + order + (1 + trt | study) + (1 + baseline | centre)), d, binomial)
-  c(logLik(m), lme4::fixef(m)[["trt"]])
+likelihood_and_coefficients <- function(m, names) {
+  b <- nlme::fixef(m)
+  c(logLik(m), (if (is.list(b)) b$cond else b)[names])
+}
+posterior_median <- function(d, tau = (1:400 - 0.5) / 100) {  # under a half-normal prior with the scale 0.5
+  w <- 1 / outer(d$v, tau^2, "+")
+  precision <- colSums(w)
+  mean <- colSums(w * d$y) / precision
+  log_density <- colSums(log(w) - w * outer(d$y, mean, "-")^2) / 2 - log(precision) / 2 + dnorm(tau, 0, 0.5, log = TRUE)
+  mass <- proportions(exp(log_density - max(log_density)))
+  quantile <- function(p) uniroot(function(x) sum(mass * pnorm(x, mean, precision^-0.5)) - p, c(-10, 10), tol = 1e-8)$root
+  sapply(c(0.5, 0.025, 0.975), quantile)
 }
 multivariate <- function(d) {
   long <- data.frame(id = rep(seq_len(nrow(d)), each = 2), o = c("a", "b"), y = c(t(d[c("y1", "y2")])), v = c(t(d[c("v1", "v2")])))
@@ -81,6 +90,7 @@ work <- str2lang(arguments[1])
 once <- function() suppressWarnings(suppressMessages(eval(work, globalenv())))
 repeats <- as.integer(arguments[3])
 for (package in c("lme4", "metafor", "MASS", "nlme")) requireNamespace(package, quietly = TRUE)
+if (grepl("glmmTMB", arguments[1])) invisible(requireNamespace("glmmTMB", quietly = TRUE))
 if (grepl("Surv", arguments[1])) library(survival)
 if (repeats > 1) invisible(once())
 time <- system.time(for (i in seq_len(repeats)) answers <- once())

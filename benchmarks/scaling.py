@@ -1,16 +1,25 @@
 """Start-up, workers, growth with size, and memory. These need an idle machine."""
 
+import subprocess
+import sys
 import tempfile
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from measuring import HERE, command, cpu_seconds, judge, replicate_seconds
+from measuring import HERE, command, cpu_seconds, in_turns, judge, linear, replicate_seconds
 
 import metasim
+from metasim.systems import granted_processors
+
+STRATIFIED = "factor(study) * x + trt + (0 + trt | study)"
+_MOST_COST_OF_WORKERS = 1.05
 
 
 def start_up() -> None:
@@ -18,58 +27,101 @@ def start_up() -> None:
     judge(f"--help: {seconds:.2f} s (goal 0.5)", seconds < 0.5)
     with tempfile.TemporaryDirectory() as empty:
         seconds = command("run", "quickstart", METASIM_CACHE=empty)[0]
-    judge(f"the first run, with compiling: {seconds:.0f} s (goal 60)", seconds < 60)
+    judge(f"the first run, with compiling: {seconds:.0f} s (goal 40)", seconds < 40)
+
+
+@contextmanager
+def _busy_machine() -> Iterator[None]:
+    """Keep every processor occupied with other work."""
+    loops = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(granted_processors())]
+    try:
+        yield
+    finally:
+        for loop in loops:
+            loop.kill()
+            loop.wait()
+
+
+def default_workers() -> None:
+    def compare(what: str, *run: object) -> None:
+        one, default = in_turns(lambda: command(*run, "--jobs", 1)[0], lambda: command(*run)[0])
+        text = f"{what}: {default:.1f} s by default and {one:.1f} s with --jobs 1, {default / one:.2f} times as long"
+        judge(text, default < _MOST_COST_OF_WORKERS * one)
+
+    command("run", "quickstart")
+    compare("the quickstart", "run", "quickstart")
+    compare("a quarter of it", "run", "quickstart", "--replicates", 100, "--no-report")
+    with _busy_machine():
+        compare("the quickstart on a busy machine", "run", "quickstart")
 
 
 def workers() -> None:
-    """In turns, since a shared machine's speed drifts; and beside two separate runs, which show what the machine
-    allows."""
+    """Beside two separate runs, which show what the machine allows."""
     run = "run", HERE / "three-level.yaml", "--no-report", "--replicates"
     command(*run, 1)
-    one = two = apart = 0.0
-    for _ in range(2):
-        one += command(*run, 20_000, "--jobs", 1)[0]
-        two += command(*run, 20_000, "--jobs", 2)[0]
+
+    def apart() -> float:
         with ThreadPoolExecutor() as pool:
-            apart += max(seconds for seconds, _, _ in pool.map(lambda _: command(*run, 10_000, "--jobs", 1), range(2)))
-    text = f"two workers: {one / two:.2f} times one (goal 1.8); two separate runs of half the work: {one / apart:.2f}"
+            return max(seconds for seconds, _, _ in pool.map(lambda _: command(*run, 10_000, "--jobs", 1), range(2)))
+
+    one, two, halves = in_turns(
+        lambda: command(*run, 20_000, "--jobs", 1)[0], lambda: command(*run, 20_000, "--jobs", 2)[0], apart, turns=3
+    )
+    text = f"two workers: {one / two:.2f} times one (goal 1.8); two separate runs of half the work: {one / halves:.2f}"
     judge(text, one / two >= 1.8)
 
 
 def growth() -> None:
+    """Each size is large enough for a run's fixed costs to be a few percent."""
     scenario, usual = HERE / "three-level.yaml", {"studies": 12, "people": 47, "icc": 0.3}
-    base = replicate_seconds(scenario, 10, **usual)[0] * 10
+
+    def seconds(count: int, change: dict[str, object]) -> float:
+        return replicate_seconds(scenario, count, **usual | change)[0] * count
+
     for name, count, change in [
-        ("replicates", 100, {}),
-        ("cells", 10, {"icc": np.linspace(0.1, 0.5, 10).tolist()}),
-        ("studies", 10, {"studies": 120}),
-        ("rows", 10, {"people": 470}),
+        ("replicates", 2000, {}),
+        ("cells", 200, {"icc": np.linspace(0.1, 0.5, 10).tolist()}),
+        ("studies", 200, {"studies": 120}),
+        ("rows", 200, {"people": 470}),
     ]:
-        times = replicate_seconds(scenario, count, **usual | change)[0] * count / base
-        judge(f"ten times the {name}: {times:.1f} times the CPU (goal about 10)", times < 12)
+        base, larger = seconds(200, {}), seconds(count, change)
+        judge(f"ten times the {name}: {larger / base:.1f} times the CPU (goal about 10)", larger < 12 * base)
+
+
+def many_studies(family: str, studies: int, rows: int) -> pd.DataFrame:
+    rng = np.random.default_rng(1)
+    study, trt, x = np.arange(rows) * studies // rows, rng.integers(0, 2, rows), rng.normal(size=rows)
+    eta = rng.normal(0, 0.5, studies)[study] + trt * rng.normal(0.5, 0.5, studies)[study] + 0.5 * x
+    if family == "gaussian":
+        y = rng.normal(eta, rng.uniform(0.5, 2, studies)[study])
+    else:
+        y = np.digitize(rng.logistic(eta), [0] if family == "binomial" else [-1, 0, 1])
+    return pd.DataFrame({"study": study, "trt": trt, "x": x, "y": y})
+
+
+def _fit_seconds(studies: int, rows: int, formula: str, family: str, **options: object) -> float:
+    data = many_studies(family, studies, rows)
+    fit = partial(metasim.fit, data, "mixed", formula=f"y ~ {formula}", family=family, **options)
+    return cpu_seconds(lambda: fit().term("trt"), 1 + 100_000 // rows)
 
 
 def strata() -> None:
-    rng, formula = np.random.default_rng(1), "y ~ factor(study) + trt + x + (0 + trt | study)"
+    for family, options in [
+        ("gaussian", {}),
+        ("gaussian", {"residual_by": "study", "df": "kenward_roger"}),
+        ("binomial", {}),
+        ("binomial", {"test": "lr"}),
+        ("ordinal", {}),
+    ]:
+        times = [_fit_seconds(studies, 100 * studies, STRATIFIED, family, **options) for studies in (20, 200, 2000)]
+        linear(f"stratified slopes in 20, 200 and 2000 studies of 100 rows, {family} {options}", times)
 
-    def seconds(family: str, studies: int, rows: int) -> float:
-        study, trt, x = np.arange(rows) * studies // rows, rng.integers(0, 2, rows), rng.normal(size=rows)
-        eta = rng.normal(size=studies)[study] + trt * rng.normal(0.5, 0.5, studies)[study] + x
-        y = rng.normal(eta) if family == "gaussian" else rng.logistic(eta) > 0
-        fit = partial(
-            metasim.fit, {"study": study, "trt": trt, "x": x, "y": y}, "mixed", formula=formula, family=family
-        )
-        return cpu_seconds(lambda: fit().term("trt"), 1 + 200_000 // rows)
 
-    for family in ("gaussian", "binomial"):
-        for name, sizes in [
-            ("studies of 100 rows", [(20, 2000), (200, 20_000), (2000, 200_000)]),
-            ("rows in 200 studies", [(200, 10_000), (200, 100_000), (200, 1_000_000)]),
-        ]:
-            times = [seconds(family, *size) for size in sizes]
-            steps = ", ".join(f"{1000 * own:.3g} ms" for own in times)
-            text = f"{family} with stratified intercepts, tenfold steps in {name}: {steps} (goal: linear)"
-            judge(text, times[2] < 120 * times[0])
+def many_rows() -> None:
+    for family, options in [("gaussian", {}), ("binomial", {}), ("binomial", {"fit": "pql"})]:
+        formula = "factor(study) + trt + x + (0 + trt | study)"
+        times = [_fit_seconds(200, rows, formula, family, **options) for rows in (10**4, 10**5, 10**6)]
+        linear(f"stratified intercepts with 10,000 to a million rows in 200 studies, {family} {options}", times)
 
 
 def many_results() -> None:
@@ -106,4 +158,4 @@ def large_file() -> None:
     )
 
 
-BENCHMARKS = [start_up, workers, growth, strata, many_results, large_file]
+BENCHMARKS = [start_up, default_workers, workers, growth, strata, many_rows, many_results, large_file]

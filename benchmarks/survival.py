@@ -5,7 +5,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from measuring import cpu_seconds, drawn, in_r, in_turns, judge, ratio, replicate_seconds, same
+from measuring import cpu_seconds, drawn, in_r, in_turns, judge, labelled, ratio, replicate_seconds, same
 
 import metasim
 
@@ -27,11 +27,10 @@ def cox() -> None:
 
 
 def frailty() -> None:
-    data = drawn("survival", **TRIALS)
-    arrays = {name: data[name].to_numpy() for name in data}
+    data = labelled(drawn("survival", **TRIALS)[["time", "status", "trt", "x", "study"]], "study")
 
     def compare(formula: str) -> None:
-        fit = partial(metasim.fit, arrays, "mixed", formula=formula)
+        fit = partial(metasim.fit, data, "mixed", formula=formula)
         in_coxme = partial(in_r, f"frailty(d, {formula})", data, 2)
         ratio(f"{formula}, against coxme", *in_turns(partial(cpu_seconds, fit, 20), lambda: in_coxme()[0]), 50)
         same("the estimate and its SE", [fit().term("trt")[key] for key in ("estimate", "se")], in_coxme()[1], 1e-3)

@@ -14,7 +14,7 @@ from metasim.data.hierarchy import Hierarchy
 from metasim.errors import InputError, listing, unknown
 from metasim.expressions.evaluate import CONSTANTS, evaluate, fold, is_pointwise
 from metasim.expressions.pointwise import is_text
-from metasim.expressions.scope import Scope
+from metasim.expressions.scope import Scope, codes_of
 from metasim.expressions.syntax import Name, Node
 
 if TYPE_CHECKING:
@@ -138,6 +138,17 @@ class Rows(Mapping[str, np.ndarray]):
         if key not in self.cache:
             self.cache[key] = compute()
         return self.cache[key]
+
+    def codes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A column's sorted distinct values, and each row's place among them."""
+        coded, coding = self.cache.get(("codes", name), (None, None))
+        if coded is not self.columns[name]:
+            coding = codes_of(self.columns[name])
+            self.know_codes(name, coding)
+        return coding
+
+    def know_codes(self, name: str, coding: tuple[np.ndarray, np.ndarray]) -> None:
+        self.cache["codes", name] = self.columns[name], coding
 
     def remark(self, text: str) -> None:
         """Record a choice that was made for the user. `fit` prints it with the fit, and `run` before the work."""

@@ -10,6 +10,7 @@ import pandas as pd
 from metasim.data.rows import Rows
 from metasim.errors import InputError
 from metasim.expressions.pointwise import is_text
+from metasim.expressions.scope import codes_of
 from metasim.expressions.syntax import label_of
 
 _LARGEST_EXACT_INTEGER = 2**53  # as a float. Longer integers are identifiers, and are kept as text
@@ -53,9 +54,15 @@ def _holds_numbers(values: pd.Series) -> bool:
     return not are_identifiers
 
 
-def _as_text(values: pd.Series) -> np.ndarray:
-    labels = ["" if is_absent else label_of(value) for value, is_absent in zip(values, values.isna(), strict=True)]
-    return np.array(labels, str)
+def _coded_text(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted labels, and each row's place among them."""
+    if pd.api.types.infer_dtype(values) not in ("string", "categorical"):  # pandas would take True for 1
+        labels = ["" if is_absent else label_of(value) for value, is_absent in zip(values, values.isna(), strict=True)]
+        return codes_of(np.array(labels, str))
+    codes, distinct = pd.factorize(values.array)
+    absent = [""] if (codes < 0).any() else []  # whose code is -1
+    levels, places = codes_of(np.array([*map(label_of, distinct.tolist()), *absent], str))
+    return levels, places[codes]
 
 
 def dataset_of(table: object) -> Rows:
@@ -64,19 +71,23 @@ def dataset_of(table: object) -> Rows:
         first_column = next(iter(plain.values()))
         return Rows(plain, len(first_column))
     frame = _frame_of(table)
-    columns, orders = {}, {}
+    columns, orders, codings = {}, {}, {}
     for label, values in frame.items():
         name = unicodedata.normalize("NFC", str(label))
         if name in columns:
             raise InputError(f"two columns are named '{name}'")
         if isinstance(values.dtype, pd.CategoricalDtype):
             orders[name] = [label_of(level) for level in values.cat.categories]
-            columns[name] = _as_text(values)
-        elif _holds_numbers(values):
-            columns[name] = np.array(values.to_numpy(float, na_value=np.nan))
+        if name not in orders and _holds_numbers(values):
+            is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind != "O"  # so that NaN is its only NA
+            columns[name] = np.array(values.to_numpy() if is_plain else values.to_numpy(float, na_value=np.nan), float)
         else:
-            columns[name] = _as_text(values)
-    return Rows(columns, len(frame), orders=orders)
+            levels, codes = codings[name] = _coded_text(values)
+            columns[name] = levels.take(codes)
+    rows = Rows(columns, len(frame), orders=orders)
+    for name, coding in codings.items():
+        rows.know_codes(name, coding)
+    return rows
 
 
 def _first_lookalikes(labels: Iterable[str]) -> tuple[str, str] | None:
@@ -96,7 +107,7 @@ def lookalike_notes(data: Rows, columns: Iterable[str]) -> list[str]:
     for column in dict.fromkeys(columns):
         if column not in data or not is_text(data[column]):
             continue
-        if lookalikes := _first_lookalikes(np.unique(data[column]).tolist()):
+        if lookalikes := _first_lookalikes(data.codes(column)[0].tolist()):
             first, second = lookalikes
             notes.append(f"in {column}, '{first}' and '{second}' count as two; is one mistyped?")
     return notes

@@ -16,6 +16,10 @@ def codes_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         levels, codes = whole_codes(np.ascontiguousarray(values))  # a short cut, which may give no levels
         if len(levels):
             return levels, codes
+    elif len(values):  # text is slow to sort, and mostly comes in runs
+        starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+        levels = np.unique(values[starts])
+        return levels, np.searchsorted(levels, values[starts]).repeat(np.diff(starts, append=len(values)))
     return np.unique(values, return_inverse=True)
 
 

@@ -201,7 +201,11 @@ class Frame:
         """The levels present, in order, and each row's place among them."""
         key = ("levels", variable.node, variable.reference_level)
         if key not in self._cache:
-            levels, codes = codes_of(self.values[variable])
+            values, node = self.values[variable], variable.node
+            if isinstance(node, Name) and values is self.data.columns.get(node.name):
+                levels, codes = self.data.codes(node.name)
+            else:
+                levels, codes = codes_of(values)
             if self.data.orders or variable.reference_level is not None:
                 places = in_factor_order(self.data, variable, levels)
                 levels, codes = levels[places], np.argsort(places)[codes]

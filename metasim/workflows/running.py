@@ -10,7 +10,6 @@ from typing import Any
 from metasim.errors import InputError
 from metasim.numerics.compiling import compiling
 from metasim.plugins.callables import naming_functions
-from metasim.report import page
 from metasim.report.export_folder import remove_outdated
 from metasim.report.notebook import Results
 from metasim.report.progress import Progress
@@ -33,6 +32,8 @@ def folder_of(planned: Plan, out: str | os.PathLike[str] | None) -> Path:
 def _write_reports(folder: Path, with_page: bool, results: Measured) -> None:
     remove_outdated(folder / "report", results)
     if with_page:
+        from metasim.report import page  # which a shard need not wait for
+
         page.write_report(results)
 
 
