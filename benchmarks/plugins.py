@@ -32,7 +32,7 @@ def plugins() -> None:
             """Return a replicate's seconds, and the mean estimate."""
             scenario = {
                 "extends": str(HERE / "univariate.yaml"),
-                "estimators": {"dl": None, "reml": None, "mine": estimator},
+                "estimators": {"mine": estimator},
             }
             start, out = time.perf_counter(), tempfile.mkdtemp(dir=scratch)
             results = metasim.run(scenario, out=out, replicates=replicates, jobs=1, report=False)

@@ -21,19 +21,27 @@ class Split(NamedTuple):
         return cls(by_part[:, :n_own], by_part[:, n_own:].sum(axis=0))
 
 
+def _is_positive_definite(matrices: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 class Arrow:
     """The matrix `by_part` [part, parameter, parameter] + `sign` UU', where U is `low_rank` [part, parameter, column].
 
-    Raises LinAlgError unless it is positive definite in the own parameters.
+    Raises LinAlgError if it is singular in the own parameters. `is_convex` says that it is surely positive definite
+    in them.
     """
 
     def __init__(self, by_part: np.ndarray, low_rank: np.ndarray, sign: int, n_own: int) -> None:
         own, shared, u = slice(n_own), slice(n_own, None), Split.of_parts(low_rank, n_own)
-        np.linalg.cholesky(by_part[:, own, own])
         self._block_inverses = np.linalg.inv(by_part[:, own, own])
         self._solved_u = self._block_inverses @ u.own
         capacitance = np.eye(low_rank.shape[-1]) + sign * np.tensordot(u.own, self._solved_u, ((0, 1), (0, 1)))
-        np.linalg.cholesky(capacitance)
+        self.is_convex = _is_positive_definite(by_part[:, own, own]) and _is_positive_definite(capacitance)
         self._core = -sign * np.linalg.inv(capacitance)
         border = by_part[:, own, shared] + sign * u.own @ u.shared.T
         self.following = -self.solve_own(border)  # how the own parameters' best values move with each shared one

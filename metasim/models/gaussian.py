@@ -1,6 +1,7 @@
 """Gaussian models: least squares, and the linear mixed model by REML or ML, with AR(1) residuals if it has them."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from metasim.formula.design import Design
 from metasim.models.model import NO_GROUPS, NOTHING, Model, Solution
 from metasim.models.residual_variances import ModelInParts, Parts, deepest_by_parts, parts_of
+from metasim.models.restarts import after_restarts
 from metasim.models.working_model import WorkingModel
 from metasim.numerics.codes import occasions
 from metasim.numerics.deviance import Problem
 from metasim.numerics.elimination import fixed_effects
 from metasim.numerics.gaussian import MixedFit, RandomStructure, fit_gaussian
-from metasim.numerics.linear_mixed import Minimum, deepest
+from metasim.numerics.linear_mixed import Minimum, deepest, nearest
 from metasim.numerics.serial_correlation import Series, correlation_step, decorrelated
 from metasim.numerics.status import NOT_CONVERGED, failure, require
 
@@ -69,18 +71,20 @@ def _with_serial_correlation(problem: Problem, series: Series, variances: np.nda
     raise failure(NOT_CONVERGED)
 
 
-def _with_residual_variances(design: Design, start: MixedFit, parts: Parts) -> WorkingModel:
-    """Return the fit with many residual variances, from that with one."""
-    nesting = design.layout.nesting
-    assert design.residual_groups is not None
-    problem = start.problem._replace(blocks=nesting.table, residual_groups=design.residual_groups)
-    bases = np.pad(start.bases, ((nesting.n_residual_blocks, 0), (0, 0), (0, 0)))
-    if minimum := deepest_by_parts(problem, parts, start.minimum.point.variances):
-        working: WorkingModel = ModelInParts(problem, minimum, bases, problem.tree, parts)
-    else:
-        working = WorkingModel(problem, deepest(problem), bases, problem.tree)
-    require(working.minimum.status)
-    return working
+def _with_residual_variances(design: Design, start: MixedFit, parts: Parts | None) -> WorkingModel:
+    """Return the fit with several residual variances. If there are `parts`, the start had only one."""
+    nesting, (problem, minimum, bases) = design.layout.nesting, start
+    if parts:
+        assert design.residual_groups is not None
+        problem = problem._replace(blocks=nesting.table, residual_groups=design.residual_groups)
+        bases = np.pad(bases, ((nesting.n_residual_blocks, 0), (0, 0), (0, 0)))
+        if by_parts := deepest_by_parts(problem, parts, minimum.point.variances):
+            require(by_parts.status)
+            return ModelInParts(problem, by_parts, bases, problem.tree, parts)
+        minimum = deepest(problem)
+    minimum = after_restarts(problem, minimum, partial(nearest, problem))
+    require(minimum.status)
+    return WorkingModel(problem, minimum, bases, problem.tree)
 
 
 def _log_likelihood(design: Design, deviance: float, df: float) -> float:
@@ -106,7 +110,7 @@ def gaussian(design: Design, restricted: bool = False) -> Solution:
     if series := series_of(design):
         problem, minimum, deviance, rho = _with_serial_correlation(problem, series, minimum.point.variances)
         parameters = fixed_effects(minimum.point.elimination.cholesky)
-    if parts:
+    if layout.nesting.n_residual_blocks > 1:  # two groups are mostly the arms, which no random effect can mimic
         working = _with_residual_variances(design, fit.mixed, parts)
         parameters, deviance = fixed_effects(working.cholesky), working.minimum.point.deviance
     else:

@@ -17,7 +17,7 @@ _NO_INFORMATION = 1e-9  # as a share of the least that a variance has when no fi
 _FLAT = 1e-9  # an eigenvalue of the information's correlation matrix
 
 
-def information_without_rounding(derivatives: Derivatives, n_rows: int, at_least: float = 0.0) -> np.ndarray:
+def information_without_rounding(derivatives: Derivatives, n_rows: int, at_least: np.ndarray | float) -> np.ndarray:
     """Return `derivatives.information`, with zeros for each parameter whose information is only rounding."""
     information = derivatives.information.copy()
     least = np.maximum(np.append(derivatives.first.traces, 0) ** 2 / n_rows, at_least)

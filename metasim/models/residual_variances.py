@@ -8,7 +8,7 @@ variances are shared.
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from metasim.expressions.scope import owners
 from metasim.formula.design import Design
 from metasim.models.arrow import Arrow, Split
+from metasim.models.restarts import after_restarts
 from metasim.models.working_model import WorkingModel, variances_covariance
 from metasim.numerics.chart import NewtonStep, chart_at, moved_residual_variances, newton_step, variances_at
 from metasim.numerics.deviance import DOUBTFUL, LEAST_INFORMATION, Point, Problem, evaluate
@@ -27,7 +28,6 @@ from metasim.numerics.linear_mixed import (
     SHORTEST_STEP,
     Minimum,
     is_last_step,
-    probe,
     rounding_noise,
     status_when_stalled,
     tolerated_rise,
@@ -38,6 +38,7 @@ from metasim.numerics.variances import BLOCK, Block, identity
 
 _MANY = 20  # fewer parts cost less as one problem
 _MOST_COEFFICIENTS = 40  # as the term of low rank has a column for each pair of them
+_OWN_STEPS = (-9.0, 3.0)  # the longest, which divide a residual variance by 10 and multiply it by 45
 _RIDGES = (0.0, *(4.0**power for power in range(-2, 25)))  # in turn, until the own parameters' block is convex
 
 
@@ -103,15 +104,18 @@ class _Derivatives:
         weights = weights * speeds[:, :, None] * speeds[:, None]
         return part_sums(within, parts.heads, parts.widths, variances, cholesky, weights)
 
-    @cached_property
-    def gradient(self) -> Split:
-        gradient = self.traces - self._problem.df * self.forms[..., -1, -1]
-        if self._problem.restricted:
-            gradient -= np.trace(self.forms[..., :-1, :-1], axis1=2, axis2=3)
-        return Split.of_parts(gradient, self.n_own)
+    @property
+    def reml_traces(self) -> np.ndarray:
+        """tr(P V_k)."""
+        return self.traces - np.trace(self.forms[..., :-1, :-1], axis1=2, axis2=3)
 
     @cached_property
-    def _reml_traces(self) -> tuple[np.ndarray, np.ndarray]:
+    def gradient(self) -> Split:
+        traces = self.reml_traces if self._problem.restricted else self.traces
+        return Split.of_parts(traces - self._problem.df * self.forms[..., -1, -1], self.n_own)
+
+    @cached_property
+    def _second_reml_traces(self) -> tuple[np.ndarray, np.ndarray]:
         """tr(P V_k P V_l), as the parts' matrices and the factor of a term of low rank."""
         rows, columns = np.triu_indices(self.forms.shape[-1] - 1)
         low_rank = self.forms[..., rows, columns] * np.where(rows == columns, 1.0, np.sqrt(2))
@@ -124,7 +128,7 @@ class _Derivatives:
 
     def information(self, lessened_by: float = 0.0) -> Arrow:
         """Return twice REML's expected information, with its own parameters' diagonal lessened."""
-        return self._arrow(*self._reml_traces, 1, -lessened_by * np.maximum(self.traces[:, : self.n_own], 1.0))
+        return self._arrow(*self._second_reml_traces, 1, -lessened_by * np.maximum(self.traces[:, : self.n_own], 1.0))
 
     @cached_property
     def hessian(self) -> tuple[Arrow, bool]:
@@ -132,12 +136,14 @@ class _Derivatives:
         df, traces = self._problem.df, self._second_traces
         low_rank = np.sqrt(2 * df) * self.forms[..., -1, :-1]
         if self._problem.restricted:
-            traces, of_coefficients = self._reml_traces
+            traces, of_coefficients = self._second_reml_traces
             low_rank = np.concatenate([low_rank, of_coefficients], axis=-1)
         by_part = 2 * df * self._diagonals[..., -1] - traces
         for ridge in _RIDGES:
             with suppress(np.linalg.LinAlgError):
-                return self._arrow(by_part, low_rank, -1, self.gradient.own + ridge), ridge == 0
+                hessian = self._arrow(by_part, low_rank, -1, self.gradient.own + ridge)
+                if hessian.is_convex:
+                    return hessian, ridge == 0
         raise failure(NOT_FINITE)
 
 
@@ -147,6 +153,8 @@ def _is_clearly_identified(problem: Problem, parts: Parts, point: Point) -> bool
     try:
         information = derivatives.information(lessened_by=DOUBTFUL)
     except np.linalg.LinAlgError:
+        return False
+    if not information.is_convex:
         return False
     least = Split.of_parts(derivatives.traces, derivatives.n_own).shared ** 2 / problem.columns.shape[1]
     margins = DOUBTFUL * np.maximum(information.corner.diagonal(), np.maximum(least, LEAST_INFORMATION))
@@ -170,7 +178,7 @@ class _Step:
         parts, is_used = self._parts, self._parts.is_used
         residual = np.empty(is_used.sum())
         residual[parts.groups[is_used]] = moved_residual_variances(
-            self._derivatives.residual[is_used], length * self._own_change[is_used]
+            self._derivatives.residual[is_used], np.clip(length * self._own_change[is_used], *_OWN_STEPS)
         )
         random = variances_at(self.chart, parts.random_blocks, self.newton.change, length)
         return np.append(residual[1:], random) / residual[0]
@@ -200,19 +208,11 @@ def _descend(problem: Problem, parts: Parts, start: np.ndarray) -> Minimum:
 
 
 def deepest_by_parts(problem: Problem, parts: Parts, random_variances: np.ndarray) -> Minimum | None:
-    """Return the lowest minimum that can be found from equal residual variances, or None if the data may be unable to
-    tell the variances apart."""
+    """Return the lowest minimum that can be found, or None if the data may be unable to tell the variances apart."""
     if not _is_clearly_identified(problem, parts, evaluate(problem, identity(problem.blocks))):
         return None
-    best = _descend(problem, parts, np.append(np.ones(parts.is_used.sum() - 1), random_variances))
-    for _ in range(2 * len(parts.random_blocks)):  # enough for each block to vanish and to grow
-        if best.status != CONVERGED or not len(start := probe(problem, best.point.variances, best.point.deviance)):
-            break
-        rival = _descend(problem, parts, start)
-        if rival.status != CONVERGED:
-            break
-        best = rival
-    return best
+    first = _descend(problem, parts, np.append(np.ones(parts.is_used.sum() - 1), random_variances))
+    return after_restarts(problem, first, partial(_descend, problem, parts))
 
 
 @dataclass
@@ -257,10 +257,15 @@ class ModelInParts(WorkingModel):
     def satterthwaite_df(self, whitened: np.ndarray) -> float:
         return self._df_by(whitened, self._observed)
 
-    def kenward_roger_df(self, whitened: np.ndarray) -> float:
+    def _expected_df(self, whitened: np.ndarray) -> float:
         return self._df_by(whitened, self._expected)
 
-    def kenward_roger_covariance(self) -> np.ndarray:
+    def _residual_dfs(self) -> np.ndarray:
+        dfs, is_used = np.empty(self.parts.is_used.sum()), self.parts.is_used
+        dfs[self.parts.groups[is_used]] = self._by_part.reml_traces[:, : self._by_part.n_own][is_used]
+        return dfs
+
+    def _adjusted_covariance(self) -> np.ndarray:
         derivatives, (information, complement_inverse) = self._by_part, self._expected
         sum_of_q = derivatives.sums(2 * information.inverse_by_part(complement_inverse)).weighted_sum[:-1, :-1]
         forms = derivatives.forms[..., :-1, :-1]

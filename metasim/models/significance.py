@@ -19,6 +19,7 @@ from metasim.numerics.strata import sweep
 from metasim.numerics.tree import cross_products
 
 _PREDICTOR_STEP = 0.1  # by which a unit step in a coefficient moves the typical row
+_SEARCH_ERROR = 1e-3  # in a log-likelihood
 
 
 class Hypothesis(NamedTuple):
@@ -55,6 +56,8 @@ def likelihood_ratio(options: Regression, null: Hypothesis, full: Solution) -> f
     """Return twice the fall in the log-likelihood from `full`, which is not a restricted fit."""
     reduced = options.solve(null.design, unrestricted=True)
     assert full.loglik is not None and reduced.loglik is not None
+    if reduced.loglik > full.loglik + _SEARCH_ERROR:
+        raise FitError("not_converged", "the fit is at a local maximum, as the null model's likelihood is higher")
     return max(2 * (full.loglik - reduced.loglik), 0.0)
 
 

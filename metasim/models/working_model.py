@@ -3,7 +3,7 @@
 A contrast c of the coefficients is passed whitened, as R^-T c for their information's Cholesky factor R.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +12,15 @@ from metasim.models.identification import flat_directions, information_without_r
 from metasim.models.model import PredictedEffects
 from metasim.numerics.chart import Chart, chart_at
 from metasim.numerics.derivatives import second_order
-from metasim.numerics.deviance import KNOWN_SCALE, Derivatives, Problem, differentiate
+from metasim.numerics.deviance import KNOWN_SCALE, Derivatives, Problem, differentiate, evaluate
 from metasim.numerics.elimination import fixed_effects, random_effects
 from metasim.numerics.linear_mixed import Minimum
 from metasim.numerics.tree import Tree
 
 _SINGULAR = 1e-10  # an eigenvalue of an information's correlation matrix, as a share of the largest
 _NO_CURVATURE = 1e-9  # of the deviance, in a coordinate of the chart
+_LEAST_RESIDUAL_DF = 1e-4  # of a residual group whose expected information is sound
+_LIFT = 10.0  # the factor by which the variance of any other is raised, as often as it takes
 _NO_DIRECTIONS = np.empty((0, 0))
 
 
@@ -84,7 +86,9 @@ class WorkingModel:
 
     @cached_property
     def _expected_covariance(self) -> np.ndarray:
-        information = information_without_rounding(self._derivatives, self.problem.columns.shape[1])
+        n_ratios, of_one_df = self.problem.residual_groups.max(initial=0), np.zeros(len(self.variances) + 1)
+        of_one_df[:n_ratios] = self.variances[:n_ratios] ** -2
+        information = information_without_rounding(self._derivatives, self.problem.columns.shape[1], of_one_df)
         if not self._estimates_scale:
             information[-1, -1] = 0.0  # so that it gets no variance
         return 2 * _inverse_information(information)
@@ -113,11 +117,49 @@ class WorkingModel:
 
     def kenward_roger_df(self, whitened: np.ndarray) -> float:
         """Return the df of Kenward and Roger. For one contrast they are Satterthwaite's by expected information."""
-        return self._df(whitened, self._expected_covariance)
+        if lifted := self._lifted:
+            return lifted.kenward_roger_df(whitened @ self._whitening_from(lifted))
+        return self._expected_df(whitened)
 
     def kenward_roger_covariance(self) -> np.ndarray:
         """Return the whitened coefficients' covariance at a scale of 1, as Kenward and Roger (1997), Biometrics 53:983,
         adjust it in their equation 2: I + 2 sum of W_kl (Q_kl - S_k S_l), where W is the variances' covariance."""
+        if lifted := self._lifted:
+            change, unadjusted = self._whitening_from(lifted), np.eye(len(self.cholesky) - 1)
+            return unadjusted + change @ (lifted.kenward_roger_covariance() - unadjusted) @ change.T
+        return self._adjusted_covariance()
+
+    def _residual_dfs(self) -> np.ndarray:
+        """Return each residual group's share of the degrees of freedom."""
+        information, n_ratios = self._derivatives.information, int(self.problem.residual_groups.max())
+        shares = self.variances * information[-1, :-1]
+        return np.append(information[-1, -1] - shares.sum(), shares[:n_ratios])
+
+    @cached_property
+    def _lifted(self) -> "WorkingModel | None":
+        """The model with each residual variance of nearly 0 raised by a step, or None if there is no such variance.
+        The expected information is smooth as a residual variance goes to 0, but is lost in rounding there."""
+        if not len(self.problem.residual_groups):
+            return None
+        dfs = self._residual_dfs()
+        ratios = np.append(1.0, self.variances[: len(dfs) - 1])
+        is_near_zero = (dfs < _LEAST_RESIDUAL_DF) & (_LIFT * ratios < ratios.max())
+        if not is_near_zero.any():
+            return None
+        lifts = np.where(is_near_zero, _LIFT, 1.0)
+        variances = self.variances / lifts[0]
+        variances[: len(lifts) - 1] *= lifts[1:]
+        return replace(self, minimum=self.minimum._replace(point=evaluate(self.problem, variances)))
+
+    def _whitening_from(self, other: "WorkingModel") -> np.ndarray:
+        """Return the matrix that turns the other model's whitened coefficients into this one's."""
+        ratio = np.linalg.solve(other.cholesky[:-1, :-1].T, self.cholesky[:-1, :-1].T).T
+        return ratio * np.sqrt(other.scale / self.scale)
+
+    def _expected_df(self, whitened: np.ndarray) -> float:
+        return self._df(whitened, self._expected_covariance)
+
+    def _adjusted_covariance(self) -> np.ndarray:
         problem, forms = self.problem, self._coefficient_forms
         weights = np.ascontiguousarray(self._expected_covariance[:-1, :-1])
         second = second_order(self._derivatives.first, problem.tree, problem.residual_groups, weights)

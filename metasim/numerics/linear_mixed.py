@@ -40,7 +40,7 @@ _LARGEST_GROWTH = 1e3
 _FEW_NODES = 10
 _UNEQUAL_SIZES = 4  # the ratio of the largest node's rows to the smallest's
 _LONE_VARIANCE = 100.0  # at a new start
-_LOWER_MINIMUM = 1e-6  # the fall that shows a new start to have ended elsewhere
+LOWER_MINIMUM = 1e-6  # the fall that shows a new start to have ended elsewhere
 _PROBE_GROWTH = 20.0
 _TIE = 1e-7  # between deviances
 
@@ -191,6 +191,12 @@ def descend(problem: Problem, start: Vector, final_gain: float, screen: bool) ->
     return Minimum(status, point, is_identified)
 
 
+@kernel
+def nearest(problem: Problem, start: Vector) -> Minimum:
+    """`descend` for Python."""
+    return descend(problem, start, FINAL_GAIN, False)
+
+
 @leaf
 def _has_few_unequal_nodes(tree: Tree) -> bool:
     """Return whether some tier has few nodes, of very different sizes."""
@@ -220,7 +226,7 @@ def _from_each_variance_alone(problem: Problem, unit: np.ndarray, best: Point) -
         for other in range(n_residual, len(unit)):
             start[other] = _LONE_VARIANCE if other == k else 0.0
         rival = descend(problem, start, FINAL_GAIN, False)
-        if rival.status == CONVERGED and rival.point.deviance < best.deviance - _LOWER_MINIMUM:
+        if rival.status == CONVERGED and rival.point.deviance < best.deviance - LOWER_MINIMUM:
             best = rival.point
     return best
 

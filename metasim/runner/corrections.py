@@ -252,6 +252,11 @@ def _counted_infinite_coefficients_twice(case: Case) -> bool:
     return any(analysis.has_scale and not analysis.outcome_family.is_linear for analysis in fixed)
 
 
+def _had_residual_groups(case: Case) -> bool:
+    mixed = (analysis for analysis in case.analyses if isinstance(analysis, Mixed))
+    return any(analysis.residual_by for analysis in mixed)
+
+
 class Correction(NamedTuple):
     what_was_wrong: str
     can_touch: Callable[[Case], bool]
@@ -285,6 +290,10 @@ CORRECTIONS = {
     10: Correction(
         "where a reference level had no events, an estimated scale had too few degrees of freedom",
         _counted_infinite_coefficients_twice,
+    ),
+    11: Correction(
+        "with residual_by, a fit could stop at a low local maximum, or lose Kenward and Roger's SE in rounding",
+        _had_residual_groups,
     ),
 }
 LATEST = max(CORRECTIONS)

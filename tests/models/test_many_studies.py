@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import metasim
-from metasim import InputError
+from metasim import FitError, InputError
 from metasim.models.in_pieces import InPieces
 from metasim.models.residual_variances import ModelInParts
 from metasim.models.stratified import StratifiedFit
@@ -197,3 +198,60 @@ def test_labels_that_look_mistyped_get_a_note(many_studies):
 
     assert notes(many_studies) == []
     assert "'A ' and 'a' count as two" in notes(many_studies.replace({"arm": {"b": "A "}}))[0]
+
+
+def unequal_studies(seed, n_studies, fewest, spread):
+    rng = np.random.default_rng(seed)
+    study = np.repeat(np.arange(n_studies), rng.integers(fewest, fewest + 12, n_studies))
+    trt = np.arange(len(study)) % 2
+    mean = rng.normal(size=n_studies)[study] + trt * rng.normal(0.3, 0.8, n_studies)[study]
+    return pd.DataFrame({"study": study, "trt": trt, "y": rng.normal(mean, rng.lognormal(0, spread, n_studies)[study])})
+
+
+def dense_model(data):
+    """X, and the matrices that each study's residual variance and then var(study, trt) multiply."""
+    indicators = pd.get_dummies(data.study).to_numpy(float)
+    slopes = indicators * data.trt.to_numpy()[:, None]
+    return np.column_stack([data.trt, indicators]), [*map(np.diag, indicators.T), slopes @ slopes.T]
+
+
+@pytest.mark.parametrize("n_studies", [8, 22])
+def test_kenward_roger_where_a_residual_variance_is_zero(n_studies):
+    n_on_boundary = 0
+    for seed in range(24):
+        data = unequal_studies(seed, n_studies, fewest=2, spread=0.3)
+        options = {"residual_by": "study", "df": "kenward_roger"}
+        fit = metasim.fit(data, "mixed", formula=f"y ~ {S} + trt + (0 + trt | study)", **options)
+        names = [*(f"var(residual, {study})" for study in range(n_studies)), "var(study, trt)"]
+        variances = np.array([fit.term(name)["estimate"] for name in names])
+        n_on_boundary += variances[:-1].min() < 1e-5
+        variances[:-1] = variances[:-1].clip(1e-5)
+        x, matrices = dense_model(data)
+        precision = np.linalg.inv(np.tensordot(variances, matrices, 1))
+        covariance = np.linalg.inv(x.T @ precision @ x)
+        projection = precision - precision @ x @ covariance @ x.T @ precision
+        products, pulls = projection @ matrices, matrices @ (precision @ x @ covariance[0])
+        of_variances = 2 * np.linalg.inv(np.einsum("kab,lba->kl", products, products))
+        expected = covariance[0, 0] + 2 * np.sum(of_variances * (pulls @ projection @ pulls.T))
+        # Both sides work a little way off the boundary, where a group has up to 0.001 df.
+        assert fit.term("trt")["se"] == pytest.approx(np.sqrt(expected), rel=2e-3)
+    assert n_on_boundary >= 2
+
+
+@pytest.mark.parametrize("n_studies", [10, 22])
+def test_very_unequal_residual_variances_reach_the_likelihood_of_each_studys_own(n_studies):
+    for seed in range(25):
+        data = unequal_studies(seed, n_studies, fewest=8, spread=2)
+        fit = metasim.fit(data, "mixed", formula=f"y ~ {S} + trt + (0 + trt | study)", residual_by="study", fit="ml")
+        own = data.groupby(["study", "trt"]).y.var().groupby("study").mean()
+        x, matrices = dense_model(data)
+        for between in (0.0, 0.01, 0.1, 1.0):
+            variance = np.tensordot([*own, between], matrices, 1)
+            assert fit.term("loglik")["estimate"] > sm.GLS(data.y, x, variance).fit().llf - 1e-6
+
+
+def test_a_likelihood_ratio_from_a_local_maximum_fails(many_studies, monkeypatch):
+    fit = metasim.fit(many_studies, "mixed", formula="y ~ trt + (1 | study)", fit="ml", test="lr")
+    monkeypatch.setattr(fit._solution, "loglik", fit._solution.loglik - 1000)
+    with pytest.raises(FitError, match="local maximum"):
+        fit.term("trt")

@@ -4,12 +4,15 @@ import errno
 import multiprocessing
 import os
 import re
+import subprocess
+import sys
 import time
 from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
+from conftest import REFERENCE
 from numpy.random import Generator
 
 import metasim
@@ -17,7 +20,10 @@ from metasim.errors import MachineFault
 from metasim.expressions import streams as stream_module
 from metasim.generate.streams import streams
 from metasim.numerics import bulk_counts, bulk_draws, jit, kernel_cache
-from metasim.numerics.compiling import compiling
+from metasim.numerics.codes import parents
+from metasim.numerics.compiling import _start_assistant, compiling
+from metasim.numerics.gaussian import fit_gaussian
+from metasim.numerics.signatures import needed_for, signature_of
 
 
 def double(x):
@@ -152,3 +158,56 @@ def test_numpy_draws_if_the_compiled_loops_no_longer_match_it(monkeypatch):
     finally:
         stream_module._matches_numpy.cache_clear()
     assert np.array_equal(again, normal) and counts is None
+
+
+def test_only_code_and_what_it_imports_outdate_a_kernel(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "__file__", str(tmp_path / "kernel_cache.py"))
+
+    def digest(outer, inner="LIMIT = 1", other="LIMIT = 1"):
+        for name, text in [
+            ("outer", f"from metasim.numerics.inner import LIMIT\n{outer}"),
+            ("inner", inner),
+            ("other", other),
+        ]:
+            (tmp_path / f"{name}.py").write_text(text)
+        kernel_cache._digest_of.cache_clear()
+        return kernel_cache._digest_of(tmp_path / "outer.py")
+
+    first = digest('mark = "#1"')
+    assert first == digest('"""A docstring."""\n\nmark = "#1"  # a comment') == digest('mark = "#1"', other="LIMIT = 2")
+    assert first not in (digest('mark = "#2"'), digest('mark = "#1"', inner="LIMIT = 2"))
+
+
+def test_assistants_compile_what_a_mixed_model_calls(people):
+    """They go by the annotations, so one that is wrong would have them compile what nobody needs."""
+    metasim.fit(people, "mixed", formula="y ~ trt + (1 + trt | study)")
+    ahead = [function for function in needed_for(fit_gaussian) if signature_of(function)]
+    assert len(ahead) > 20
+    assert [function.__name__ for function in ahead if not function._cache.has(signature_of(function))] == []
+
+
+def test_an_assistant_fills_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("METASIM_CACHE", str(tmp_path))
+    assistant = _start_assistant()
+    try:
+        assistant.stdin.write(b"metasim.numerics.codes.parents\n")
+        deadline = time.monotonic() + 120
+        while not parents._cache.has(signature_of(parents)):
+            assert time.monotonic() < deadline and assistant.poll() is None
+            time.sleep(0.1)
+    finally:
+        assistant.stdin.close()
+    assert assistant.wait(60) == 0
+
+
+def test_kernels_free_their_arrays():
+    counted = (
+        "import pandas, metasim; from numba.core.runtime import rtsys; import gc\n"
+        f"data = pandas.read_csv({str(REFERENCE / 'people.csv')!r})\n"
+        "def held():\n"
+        "    metasim.fit(data, 'mixed', formula='event ~ trt + (1 + trt | study)', family='binomial').to_dict()\n"
+        "    gc.collect(); counts = rtsys.get_allocation_stats()\n"
+        "    return counts.mi_alloc - counts.mi_free, counts.mi_alloc\n"
+        "first, second = held(), held(); assert first[0] == second[0] and second[1] > first[1] + 100, (first, second)"
+    )
+    subprocess.run([sys.executable, "-c", counted], env=os.environ | {"NUMBA_NRT_STATS": "1"}, check=True)
