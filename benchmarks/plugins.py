@@ -43,7 +43,7 @@ def plugins() -> None:
             ("an estimator in Python", {"method": f"{scratch}/mine.py:fit"}, 10_000, 0.24),
             ("an estimator in R", {"method": f"{scratch}/mine.R:fit"}, 3000, 1.2),
         ]:
-            built_in = run(_AGGREGATE | {"pooling": "fixed"}, replicates)
+            built_in = min(run(_AGGREGATE | {"pooling": "fixed"}, replicates) for _ in range(3))
             (seconds,) = in_turns(lambda estimator=estimator, count=replicates: run(estimator, count)[0])
             text = f"a replicate with {what}: {1000 * seconds:.2g} ms (goal {goal:g})"
             judge(f"{text}; with the built-in method {1000 * built_in[0]:.2g} ms", 1000 * seconds < goal)
