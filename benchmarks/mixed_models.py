@@ -54,13 +54,6 @@ def _in_glmm(data: pd.DataFrame, family: str) -> Answer:
     return seconds, [fits[0].loglik, *(fits[0].beta[list(fits[0].names).index(name)] for name in COMPARED)]
 
 
-def _in_glmer(data: pd.DataFrame) -> Answer:
-    """It is timed with its defaults. Those stop short of the maximum, so its answers are from a slower fit."""
-    seconds, _ = _in_r(f"lme4::glmer({FORMULA}, d, binomial)", data, 1)
-    _, answers = _in_r(f"lme4::glmer({FORMULA}, d, binomial, lme4::glmerControl(tolPwrss = 1e-11))", data, 1)
-    return seconds, answers
-
-
 def _in_lme_python(data: polars.DataFrame) -> Answer:
     fits = []
     seconds = cpu_seconds(lambda: fits.append(lme_python.lmer(FORMULA, data)))
@@ -102,7 +95,7 @@ def laplace() -> None:
     for name, peer, turns in [
         ("glmm", partial(_in_glmm, data, "binomial"), 3),
         ("glmmTMB", partial(_in_r, f"glmmTMB::glmmTMB({FORMULA}, d, binomial)", data, 1), 1),
-        ("glmer", partial(_in_glmer, data), 1),
+        ("glmer", partial(_in_r, f"lme4::glmer({FORMULA}, d, binomial)", data, 1), 1),
     ]:
         _against(f"a binary Laplace fit, against {name}", fit, peer, turns)
 

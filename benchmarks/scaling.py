@@ -62,10 +62,10 @@ def workers() -> None:
 
     def apart() -> float:
         with ThreadPoolExecutor() as pool:
-            return max(seconds for seconds, _, _ in pool.map(lambda _: command(*run, 10_000, "--jobs", 1), range(2)))
+            return max(seconds for seconds, _, _ in pool.map(lambda _: command(*run, 20_000, "--jobs", 1), range(2)))
 
     one, two, halves = in_turns(
-        lambda: command(*run, 20_000, "--jobs", 1)[0], lambda: command(*run, 20_000, "--jobs", 2)[0], apart, turns=3
+        lambda: command(*run, 40_000, "--jobs", 1)[0], lambda: command(*run, 40_000, "--jobs", 2)[0], apart, turns=3
     )
     text = f"two workers: {one / two:.2f} times one (goal 1.8); two separate runs of half the work: {one / halves:.2f}"
     judge(text, one / two >= 1.8)

@@ -44,3 +44,9 @@ def stream(key: bytes, purpose: str, replicate: int) -> np.random.Generator:
 
 def streams(key: bytes, purpose: str, replicates: Sequence[int]) -> Streams:
     return Streams(_states(key, purpose, replicates))
+
+
+def seed_of(key: bytes, purpose: str, replicate: int) -> int:
+    """The first draw of 32 bits from that stream, without the cost of a generator of its own."""
+    generator, _, _ = next(streams(key, purpose, [replicate]).each(np.arange(2)))
+    return int(generator.integers(2**32))

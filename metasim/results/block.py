@@ -82,6 +82,8 @@ class Block:
     @classmethod
     def joined(cls, blocks: Sequence["Block"]) -> "Block":
         """Return the blocks end to end. The result's `span` holds only if they leave no gap."""
+        if len(blocks) == 1:
+            return blocks[0]
         failures, offset = {}, 0
         for block in blocks:
             failures.update({offset + at: failure for at, failure in block.failures.items()})

@@ -18,7 +18,7 @@ from metasim.expressions.syntax import Name
 from metasim.generate.hazard_ratios import outcome_alone
 from metasim.generate.levels import Rule
 from metasim.generate.source import EVERY_STUDY, Source, View
-from metasim.generate.streams import stream
+from metasim.generate.streams import seed_of, stream
 from metasim.inference.estimate import Estimate, Numbers
 from metasim.inference.fit import Fit
 from metasim.inference.terms import Term
@@ -126,7 +126,7 @@ class Competitor:
         if needs.random_numbers:
             data = replace(data, rng=stream(key, f"estimator {needs.stream or self.name}", replicate))
         if needs.user_code:  # which may well use the global generators
-            seed = int(stream(key, f"globals {self.name}", replicate).integers(2**32))
+            seed = seed_of(key, f"globals {self.name}", replicate)
             np.random.seed(seed)
             random.seed(seed)
         fit = self.estimator.estimate(data)

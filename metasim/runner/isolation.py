@@ -34,6 +34,7 @@ _BYTES_AT_ONCE = 65_536
 _READY = b"ready"  # the first answer
 
 _SECONDS_TO_START = 600.0
+_SECONDS_TO_GATHER = 0.002  # answers, as waking for each costs more than a small fit
 _SECONDS_BETWEEN_LOOKS = 0.1  # at whether the helper lives; on Windows, a signal too is noticed only then
 _LONGEST_LOOK = 2.0  # seconds. If one takes longer, the job was suspended, and that time does not count
 _SECONDS_TO_END = 1.0  # for a helper that is no longer needed, in which it runs its exit handlers
@@ -41,7 +42,7 @@ _SECONDS_TO_END = 1.0  # for a helper that is no longer needed, in which it runs
 _GUARD = ["/bin/sh", "-c", "read line; sleep 1; kill -s KILL 0"]
 
 
-def _collect(pipe: int, answers: queue.SimpleQueue[bytes]) -> None:
+def _collect(pipe: int, answers: queue.SimpleQueue[bytes], many_are_due: threading.Event) -> None:
     """Queue each answer that comes through the pipe, and an empty one when it closes."""
     content = bytearray()
     with suppress(OSError):
@@ -50,6 +51,8 @@ def _collect(pipe: int, answers: queue.SimpleQueue[bytes]) -> None:
             while len(content) >= (end := _LENGTH_BYTES + int.from_bytes(content[:_LENGTH_BYTES])):
                 answers.put(bytes(content[_LENGTH_BYTES:end]))
                 del content[:end]
+            if many_are_due.is_set():
+                time.sleep(_SECONDS_TO_GATHER)
     os.close(pipe)
     answers.put(b"")
 
@@ -73,7 +76,9 @@ class _Helper:
         )
         ours, theirs = os.pipe()
         self._answers: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-        threading.Thread(target=_collect, name=OUR_THREADS, args=(ours, self._answers), daemon=True).start()
+        self.many_are_due = threading.Event()
+        arguments = ours, self._answers, self.many_are_due
+        threading.Thread(target=_collect, name=OUR_THREADS, args=arguments, daemon=True).start()
         try:
             self.process = subprocess.Popen(
                 [sys.executable, "-c", code],
@@ -218,7 +223,10 @@ def _until_failure(function: Callable[..., T], calls: Sequence[Arguments], secon
     request, helper = pickle.dumps((function, calls)), _helper()
     try:
         helper.ask(request)
-        for _ in calls:
+        helper.many_are_due.set()
+        for n_due in range(len(calls), 0, -1):
+            if n_due == 1:
+                helper.many_are_due.clear()
             if not (answer := helper.next_answer(seconds)):
                 yield crash_of("the estimator's process", helper.end(_SECONDS_TO_END))
                 return

@@ -6,7 +6,7 @@ from scipy import stats
 from metasim.errors import InputError
 from metasim.expressions.parser import parse
 from metasim.expressions.syntax import show
-from metasim.generate.streams import _states, stream, streams
+from metasim.generate.streams import _states, seed_of, stream, streams
 
 NAN = np.nan
 
@@ -128,3 +128,9 @@ def test_bulk_counts_are_numpys(method):
 def test_bulk_hashes_are_hashlibs():
     for numbers in (range(1, 1200), range(2**40, 2**40 + 3003, 3)):
         np.testing.assert_array_equal(_states(b"cell", "data", numbers), _states(b"cell", "data", list(numbers)))
+
+
+def test_a_seed_is_its_streams_first_draw():
+    assert [seed_of(b"cell", "use", at) for at in (1, 2)] == [
+        stream(b"cell", "use", at).integers(2**32) for at in (1, 2)
+    ]
