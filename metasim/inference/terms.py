@@ -32,10 +32,18 @@ class Transform(NamedTuple):
     derivative: Callable[[Numbers], Numbers]
 
 
-_TRANSFORMS = {
+def _expit_derivative(x: Numbers) -> Numbers:
+    return special.expit(x) * special.expit(-x)
+
+
+def _tanh_derivative(x: Numbers) -> Numbers:
+    return np.cosh(x) ** -2.0
+
+
+_TRANSFORMS = {  # a term travels to other processes with its transform, which a lambda could not
     "exp": Transform(np.exp, np.exp),
-    "expit": Transform(special.expit, lambda x: special.expit(x) * special.expit(-x)),
-    "tanh": Transform(np.tanh, lambda x: np.cosh(x) ** -2.0),
+    "expit": Transform(special.expit, _expit_derivative),
+    "tanh": Transform(np.tanh, _tanh_derivative),
 }
 
 

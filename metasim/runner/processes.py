@@ -22,6 +22,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
+import cloudpickle
 from joblib.externals.loky.backend import get_context
 
 from metasim.file_locks import close_inherited
@@ -110,7 +111,7 @@ class Processes:
             pipe.close()
 
     def _send(self, pipe: Connection, function: Callable[..., object], argument: object) -> None:
-        call = pickle.dumps((function, argument))
+        call = cloudpickle.dumps((function, argument))
         try:
             pipe.send_bytes(call)
         except OSError:

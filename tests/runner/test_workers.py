@@ -72,3 +72,11 @@ def test_each_call_of_a_batch_has_its_own_timeout(write):
     rows = stored("run").query("estimator == 'ols'")
     assert set(rows.status) == {"ok", "timeout"} and (rows.status == "ok").sum() > 1.5 / 0.2
     assert rows.estimate.max() <= 1.2
+
+
+@pytest.mark.parametrize("name", ["exp", "expit", "tanh"])
+def test_a_transformed_term_reaches_workers_and_plugins(write, name):
+    write('def fit(data):\n    return {"trt": (data["y"][0], 1.0)}', name="mine.py")
+    changes = ("term: trt", f"term: {name}(trt)"), ("{method: one_stage, formula: y ~ trt}", '{method: "mine.py:fit"}')
+    metasim.run(write(TRIALS, *changes), out="run", jobs=2)
+    assert stored("run").estimate.notna().all()
