@@ -75,6 +75,10 @@ class Layout:
         """The random columns that are random effects: all but the stratified ones, which come last."""
         return self.n_random - self.strata.width
 
+    def n_estimated(self, is_aliased: np.ndarray) -> int:
+        """The coefficients that take a degree of freedom, infinite or not: the stratified ones, and the columns'."""
+        return int(np.count_nonzero(~is_aliased)) + self.strata.n_coefficients
+
     @cached_property
     def cuts(self) -> tuple[str, ...]:
         """The cuts that a fit reports. Stratified intercepts take them along, as they are the first stratum's."""

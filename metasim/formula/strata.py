@@ -34,21 +34,23 @@ class _StratifiedTerms(NamedTuple):
     columns: list[Column]  # of the former, without the stratifier
 
 
+def _fixed_variables(formula: Formula) -> list[Variable]:
+    return list(dict.fromkeys(variable for term in formula.fixed for variable in term))
+
+
 def _may_have_many(formula: Formula, data: Rows) -> bool:
     """Return False if a quick look shows that no factor has many levels, which spares most models the rest."""
-    for term in formula.fixed:
-        for variable in term:
-            if variable.is_factor or (isinstance(variable.node, Name) and is_text(data.column(variable.node.name))):
-                values = data.evaluate(variable.node)
-                if is_text(values) or not values.max() - values.min() < _MANY - 1:
-                    return True
+    for variable in _fixed_variables(formula):
+        if variable.is_factor or (isinstance(variable.node, Name) and is_text(data.column(variable.node.name))):
+            values = data.evaluate(variable.node)
+            if is_text(values) or not values.max() - values.min() < _MANY - 1:
+                return True
     return False
 
 
 def _stratifier(frame: Frame, formula: Formula) -> Variable | None:
     """Return the factor with the most levels, if it has many."""
-    variables = dict.fromkeys(variable for term in formula.fixed for variable in term)
-    factors = [variable for variable in variables if frame.is_factor(variable, frame.values[variable])]
+    factors = [variable for variable in _fixed_variables(formula) if frame.is_factor(variable, frame.values[variable])]
     variable = max(factors, key=lambda factor: len(frame.levels(factor)[0]), default=None)
     return variable if variable and len(frame.levels(variable)[0]) >= _MANY else None
 
@@ -121,11 +123,13 @@ def without_strata(blueprint: Blueprint, data: Rows) -> NarrowDesign | None:
     if not (stratifier and stratified and _contains_groupings(frame, formula, stratifier, stratified.columns)):
         return None
     others = frame.columns([term for term in fixed if term not in stratified.terms], among=fixed)
+    if not others:
+        return None
     wide = design_of(frame, blueprint, within=stratifier, fixed=[*stratified.columns, *others])
     design = _with_flat_tier(wide, len(stratified.columns))
     layout = design.layout
     swept = design.columns[layout.n_random : None if layout.family.is_linear else -1]
-    if not others or not all(column.any() for column in swept):  # the order of all the columns decides what is aliased
+    if not all(column.any() for column in swept):  # the order of all the columns decides what is aliased
         return None
     names = [name for term in stratified.terms for name in frame.coded_names(term, frame.coding(term, fixed))]
     if layout.family.has_cuts and layout.strata.has_intercepts:

@@ -144,7 +144,7 @@ def generalised(design: Design, estimate_scale: bool = False, as_start: bool = F
     strata = design.layout.strata
     if strata.has_intercepts and (is_varied := _in_varied_strata(design)).any() and not is_varied.all():
         model = _on_rows(model, is_varied)  # the commonest separation needs no search
-    n_coefficients = int(np.count_nonzero(~model.aliased)) + strata.n_coefficients
+    n_coefficients = design.layout.n_estimated(model.aliased)
     for _ in range(n_coefficients + 1):  # each separation makes at least one more of them infinite
         outcome, predictor, thresholds = _start(model)
         model.outcome = outcome

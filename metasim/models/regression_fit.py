@@ -193,7 +193,7 @@ class RegressionFit(Fit):
         """Rows that separation left out count, and so do the infinite coefficients that they determine."""
         if self._design.clusters is not None:
             return n_clusters(self._solution) - 1.0
-        n_coefficients = np.count_nonzero(~self._solution.model.aliased) + self._design.layout.strata.n_coefficients
+        n_coefficients = self._design.layout.n_estimated(self._solution.model.aliased)
         return float(self._design.n_observations - n_coefficients)
 
     def _containment_df(self, weights: Weights) -> float:

@@ -124,7 +124,7 @@ def _reml_df(problem: Problem) -> float:
     """Return n - p, for a problem whose residual variance is estimated."""
     tree = problem.tree
     n_fixed = tree.tiers[-1].width - 1
-    if has_flat_tier(problem.blocks, tree.depth):
+    if not problem.restricted and has_flat_tier(problem.blocks, tree.depth):
         flat = tree.tiers[tree.depth - 1]
         products = tier_part(problem.products, flat, tree.n_columns)
         for c in range(flat.width):

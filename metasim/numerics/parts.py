@@ -13,7 +13,7 @@ from metasim.numerics.derivatives import first_order, second_order
 from metasim.numerics.deviance import Problem, columns_in_v, evaluate
 from metasim.numerics.elimination import Elimination
 from metasim.numerics.jit import kernel, stage
-from metasim.numerics.tree import build_tree
+from metasim.numerics.tree import ROWS, build_tree
 
 
 class PartSums(NamedTuple):
@@ -48,7 +48,7 @@ def part_sums(
         zeros((n_parts, n, n, size)),
         zeros((size, size)),
     )
-    bounds = whole.tree.bounds[-1, whole.tree.depth - 1]
+    bounds = whole.tree.bounds[ROWS, whole.tree.depth - 1]
     for s in range(n_parts):
         low, high = bounds[s], bounds[s + 1]
         columns = empty((len(whole.columns), high - low))

@@ -104,6 +104,8 @@ def _tabulate_in_place(stack: _Stack, y: Vector, v: Vector, x: Matrix, bounds: I
     for s in range(len(bounds) - 1):
         k = count_complete(y, v, x, bounds[s], bounds[s + 1])
         shapes[_START, s], shapes[_N_STUDIES, s] = bounds[s] * n_rows, k
+        if len(x) != 1:
+            continue
         table = view(stack.tables, shapes[_START, s], (n_rows, k))
         fill_table(table, y, v, x, bounds[s], bounds[s + 1])
         if orthonormalise_one_column(table, stack.bases[s], stack.least_squares[s]):

@@ -67,8 +67,13 @@ class Aggregate(DependentPooling, Estimator):
             "cluster": [self.cluster] if self.cluster else [],
             "n": [self.n] if self.n else [],
         }
-        needs = Needs(columns, (self.formula,), random_numbers=bool(self.bootstrap), batches=True)
-        return replace(needs, user_pooling=self.has_users_pooling)
+        return Needs(
+            columns,
+            (self.formula,),
+            random_numbers=bool(self.bootstrap),
+            batches=True,
+            user_pooling=self.has_users_pooling,
+        )
 
     def _uncertainty(self, data: Rows) -> list[Variable]:
         """The variance or the SE; nothing for an effect size."""

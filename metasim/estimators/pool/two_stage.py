@@ -42,8 +42,12 @@ class TwoStage(MeasuredStage, DependentPooling, Estimator):
 
     @cached_property
     def needs(self) -> Needs:
-        needs = replace(self.first_stage_needs, batches=not self.bootstrap, random_numbers=bool(self.bootstrap))
-        needs = replace(needs, user_pooling=self.has_users_pooling)
+        needs = replace(
+            self.first_stage_needs,
+            batches=not self.bootstrap,
+            random_numbers=bool(self.bootstrap),
+            user_pooling=self.has_users_pooling,
+        )
         if (formula := self.pooled_formula) is None:
             return replace(needs, frequencies=None) if self.measure else needs
         columns = {"moderators": formula.columns, "cluster": [self.cluster] if self.cluster else []}
