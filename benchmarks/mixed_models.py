@@ -17,7 +17,7 @@ import metasim
 FIXED = "y ~ trt + baseline + age + female + race + diabetes + cvd + size_mean + size_sd + order"
 FORMULA = f"{FIXED} + (1 + trt | study) + (1 + baseline | centre)"  # glmm has no independent effects
 COMPARED = ["trt", "baseline", "age", "female", "diabetes", "cvd", "size_mean", "size_sd", "order"]
-_SAME_LIKELIHOOD = 0.01  # in the log-likelihood, either way
+_MOST_LOWER, _MOST_HIGHER = 1e-4, 0.01  # that our log-likelihood may be
 _SAME_COEFFICIENTS = 0.02  # in their standard errors
 
 Answer = tuple[float, Sequence[float]]  # CPU seconds; then the log-likelihood and the compared coefficients
@@ -61,7 +61,8 @@ def _in_lme_python(data: polars.DataFrame) -> Answer:
     return seconds, [fit.log_likelihood, *(fit.coefficients[fit.fixed_names.index(name)] for name in COMPARED)]
 
 
-def _against(what: str, fit: Callable[[], metasim.Fit], peer: Callable[[], Answer], turns: int) -> None:
+def _against(what: str, fit: Callable[[], metasim.Fit], peer: Callable[[], Answer], turns: int) -> tuple[float, float]:
+    """Compare the times and the answers. Return our estimate of trt, and the peer's."""
     answers = []
 
     def theirs() -> float:
@@ -72,9 +73,10 @@ def _against(what: str, fit: Callable[[], metasim.Fit], peer: Callable[[], Answe
     ratio(what, *in_turns(partial(cpu_seconds, lambda: fit().term("trt"), 10), theirs, turns=turns))
     (loglik, *coefficients), ours = answers[0], fit().to_dict()
     higher_by = ours["loglik"] - loglik
-    judge(f"  our log-likelihood less theirs is {higher_by:.2g}", abs(higher_by) < _SAME_LIKELIHOOD)
+    judge(f"  our log-likelihood less theirs is {higher_by:.2g}", -_MOST_LOWER < higher_by < _MOST_HIGHER)
     estimates, ses = (np.array([ours["terms"][name][figure] for name in COMPARED]) for figure in ("estimate", "se"))
     same("coefficients, in standard errors,", estimates / ses, coefficients / ses, _SAME_COEFFICIENTS)
+    return estimates[0], coefficients[0]
 
 
 def gaussian() -> None:
@@ -86,7 +88,7 @@ def gaussian() -> None:
         ("lme4", partial(_in_r, f"lme4::lmer({FORMULA}, d)", data, 2), 3),
         ("glmmTMB", partial(_in_r, f"glmmTMB::glmmTMB({FORMULA}, d, REML = TRUE)", data, 1), 1),
     ]:
-        _against(f"a gaussian fit, against {name}", fit, peer, turns)
+        same("estimates of trt", *_against(f"a gaussian fit, against {name}", fit, peer, turns), 1e-3)
 
 
 def laplace() -> None:

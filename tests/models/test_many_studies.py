@@ -113,6 +113,8 @@ def test_many_stratified_terms_give_the_fit_with_columns(many_studies, monkeypat
     # Laplace's search stops at a gain of 1e-10, which is about 1e-5 from the maximum.
     np.testing.assert_allclose(blups, expected_blups, rtol=1e-4, atol=1e-5 if family else 1e-7)
     assert fit.names == dense.names
+    if "test" not in options:  # which would refit the model for every coefficient
+        assert fit.to_dict()["terms"] == dense.to_dict()["terms"]
 
 
 @pytest.mark.parametrize(
