@@ -1,7 +1,7 @@
 """Arrays for compiled code: the names of their types, and quick ways to make them.
 
 numba compiles `np.empty`, `np.zeros` and `np.full` as three functions for every number of axes and type of entry.
-Their namesakes here are written straight into the function that calls them.
+Their namesakes here are written straight into the function that calls them, and take their memory from `memory.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +12,8 @@ from numba.core import cgutils, types
 from numba.core.types.containers import BaseTuple, UniTuple
 from numba.core.types.misc import VarArg, unliteral
 from numba.extending import intrinsic, lower_builtin, type_callable
+
+from metasim.numerics.memory import ALLOCATE, ALLOCATE_TYPE
 
 # Each is contiguous, with that type of entry and number of axes. `signatures.py` reads them.
 Vector = Annotated[np.ndarray, np.float64, 1]
@@ -25,7 +27,6 @@ Flags = Annotated[np.ndarray, np.bool_, 1]
 Shape = SupportsIndex | tuple[SupportsIndex, ...]
 
 RECORD_TYPES: dict[type, np.dtype] = {}
-_ALIGNMENT = 32  # bytes, as vector instructions like
 
 
 def record_type(named_tuple: Any) -> np.dtype:
@@ -47,6 +48,11 @@ def full(shape: Shape, value: float) -> np.ndarray:
     return np.full(shape, value)
 
 
+def copy_of(array: np.ndarray) -> np.ndarray:
+    """Compiled code takes only a contiguous array."""
+    return array.copy()
+
+
 def _array_type(shape: types.Type, entry: Any) -> types.Array:
     return types.Array(entry, len(shape) if isinstance(shape, BaseTuple) else 1, "C")
 
@@ -62,6 +68,11 @@ def _type_of_full(_: object) -> Callable[..., types.Array]:
     return lambda shape, value: _array_type(shape, unliteral(value))
 
 
+@type_callable(copy_of)
+def _type_of_copy(_: object) -> Callable[..., types.Array | None]:
+    return lambda array: types.Array(array.dtype, array.ndim, "C") if array.layout == "C" else None
+
+
 def _array_at(
     context: Any, builder: Any, kind: types.Array, data: Any, lengths: Sequence[Any], owner: Any = None
 ) -> Any:
@@ -75,9 +86,10 @@ def _array_at(
     return array._getvalue()
 
 
-def _allocate(context: Any, builder: Any, signature: Any, shape: Any, zeroed: bool = False) -> Any:
+def _allocate(
+    context: Any, builder: Any, kind: types.Array, shape_type: types.Type, shape: Any, zeroed: bool = False
+) -> Any:
     """Return the code for a new array. A negative length asks for more memory than there is."""
-    kind, shape_type = signature.return_type, signature.args[0]
     given = [(shape, shape_type)]
     if isinstance(shape_type, BaseTuple):
         given = list(zip(cgutils.unpack_tuple(builder, shape), shape_type, strict=True))
@@ -88,7 +100,9 @@ def _allocate(context: Any, builder: Any, signature: Any, shape: Any, zeroed: bo
         n_bytes = builder.mul(n_bytes, length)
     is_negative = builder.icmp_signed("<", n_bytes, n_bytes.type(0))
     n_bytes = builder.select(is_negative, n_bytes.type(types.intp.maxval), n_bytes)
-    owner = context.nrt.meminfo_alloc_aligned(builder, n_bytes, _ALIGNMENT)
+    allocate = cgutils.get_or_insert_function(builder.module, ALLOCATE_TYPE, ALLOCATE)
+    owner = builder.call(allocate, [n_bytes])
+    cgutils.guard_memory_error(context, builder, owner, "there is not enough memory for an array")
     data = context.nrt.meminfo_data(builder, owner)
     if zeroed:
         cgutils.memset(builder, data, n_bytes, 0)
@@ -97,21 +111,31 @@ def _allocate(context: Any, builder: Any, signature: Any, shape: Any, zeroed: bo
 
 @lower_builtin(empty, VarArg(types.Any))
 def _compiled_empty(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
-    return _allocate(context, builder, signature, arguments[0])
+    return _allocate(context, builder, signature.return_type, signature.args[0], arguments[0])
 
 
 @lower_builtin(zeros, VarArg(types.Any))
 def _compiled_zeros(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
-    return _allocate(context, builder, signature, arguments[0], zeroed=True)
+    return _allocate(context, builder, signature.return_type, signature.args[0], arguments[0], zeroed=True)
 
 
 @lower_builtin(full, types.Any, types.Any)
 def _compiled_full(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
     shape, value = arguments
-    result = _allocate(context, builder, signature, shape)
+    result = _allocate(context, builder, signature.return_type, signature.args[0], shape)
     array = context.make_array(signature.return_type)(context, builder, result)
     with cgutils.for_range(builder, array.nitems) as loop:
         context.pack_value(builder, signature.return_type.dtype, value, builder.gep(array.data, [loop.index]))
+    return result
+
+
+@lower_builtin(copy_of, types.Array)
+def _compiled_copy(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+    kind = signature.return_type
+    original = context.make_array(signature.args[0])(context, builder, arguments[0])
+    result = _allocate(context, builder, kind, UniTuple(types.intp, kind.ndim), original.shape)
+    array = context.make_array(kind)(context, builder, result)
+    cgutils.raw_memcpy(builder, array.data, original.data, original.nitems, original.itemsize)
     return result
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metasim.numerics.arrays import Cube, Flags, Integers, Matrix, Vector, empty, zeros
+from metasim.numerics.arrays import Cube, Flags, Integers, Matrix, Vector, copy_of, empty, zeros
 from metasim.numerics.dense import add_gram, add_multiple, dot, four_dots, solve_transposed, solve_upper
 from metasim.numerics.jit import kernel, leaf, stage
 from metasim.numerics.tree import Tiers
@@ -147,7 +147,7 @@ def condition(columns: Matrix, with_response: bool) -> Basis:
 def reported(mapping: Matrix, shift: Vector, parameters: Vector, cholesky: Matrix, scale: float) -> Reported:
     """Return the original columns' coefficients, for parameters whose information is R'R / scale."""
     size = len(mapping)
-    estimates, whitening, covariance = shift.copy(), mapping.copy(), zeros((size, size))
+    estimates, whitening, covariance = copy_of(shift), copy_of(mapping), zeros((size, size))
     for a in range(size):
         estimates[a] += dot(mapping[a], parameters)
         solve_transposed(cholesky, whitening[a], len(parameters))

@@ -19,7 +19,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vector, empty, record_type, zeros
+from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vector, copy_of, empty, record_type, zeros
 from metasim.numerics.dense import dot
 from metasim.numerics.elimination import Elimination, carry
 from metasim.numerics.jit import helper, kernel, leaf, span, stage
@@ -107,7 +107,7 @@ def _bounds_of_group(bounds: IntegerMatrix, tiers: Tiers, residual_groups: Integ
     members_before = zeros(len(residual_groups) + 1, np.int64)
     for g in range(len(residual_groups)):
         members_before[g + 1] = members_before[g] + (residual_groups[g] == group)
-    chosen = bounds.copy()
+    chosen = copy_of(bounds)
     for t in range(len(tiers)):
         for h in range(tiers[t].n_nodes + 1):
             chosen[t, h] = members_before[bounds[t, h]]
@@ -117,7 +117,7 @@ def _bounds_of_group(bounds: IntegerMatrix, tiers: Tiers, residual_groups: Integ
 @stage
 def _carry_every_column(elimination: Elimination, tree: Tree) -> tuple[np.ndarray, np.ndarray]:
     """Return the buffers of C and D."""
-    carried, reduced = elimination.products.copy(), elimination.reduced
+    carried, reduced = copy_of(elimination.products), elimination.reduced
     for at in range(len(reduced)):
         carried[at] = reduced[at]
     direct = empty(len(carried))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metasim.numerics.arrays import Cube, Integers, Matrix, Vector, empty, zeros
+from metasim.numerics.arrays import Cube, Integers, Matrix, Vector, copy_of, empty, zeros
 from metasim.numerics.dense import dot, factorise
 from metasim.numerics.derivatives import FirstOrder, first_order, second_order
 from metasim.numerics.elimination import Elimination, eliminate
@@ -75,7 +75,7 @@ def _weighted_products(problem: Problem, variances: Vector) -> tuple[np.ndarray,
     for b in range(len(blocks)):
         if blocks[b].residual_group != NO_GROUP:
             weights[blocks[b].residual_group] = 1 / np.sqrt(variances[blocks[b].first_parameter])
-    weighted, log_determinant = problem.columns.copy(), 0.0
+    weighted, log_determinant = copy_of(problem.columns), 0.0
     for i in range(len(groups)):
         log_determinant -= 2 * np.log(weights[groups[i]])
         for c in range(len(weighted)):
@@ -204,7 +204,7 @@ def is_nearly_singular(information: Matrix, traces: Vector, n_rows: int) -> bool
     The share is of the entry itself or, if that is more, of the least that it would be if no fixed effect repeated the
     random one. `traces` are those of `FirstOrder`.
     """
-    lessened = information.copy()
+    lessened = copy_of(information)
     for k in range(len(information)):
         least = traces[k] * traces[k] / n_rows if k < len(traces) else 0.0
         lessened[k, k] -= DOUBTFUL * max(information[k, k], max(least, LEAST_INFORMATION))

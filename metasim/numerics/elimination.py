@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vector, empty, view, zeros
+from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vector, copy_of, empty, view, zeros
 from metasim.numerics.dense import add_multiple, solve_upper
 from metasim.numerics.elementary import log
 from metasim.numerics.jit import helper, kernel, leaf, span, stage
@@ -147,7 +147,7 @@ def eliminate(products: Vector, tree: Tree, factor: Matrix, as_fixed: bool) -> E
     With `as_fixed` the random effects count as fixed ones, so that `rank` is that of [X ZL].
     """
     tiers, n_columns = tree.tiers, tree.n_columns
-    reduced = products[: tiers[0].start].copy()
+    reduced = copy_of(products[: tiers[0].start])
     solved, inverse = empty(len(products)), empty(len(products))
     log_determinant, rank = 0.0, 0
     for t in range(tree.depth):
@@ -282,7 +282,7 @@ def random_effects(elimination: Elimination, beta: Vector, tree: Tree) -> Matrix
         solved = tier_part(elimination.solved, tier, n_columns)
         inverse = tier_part(elimination.inverse, tier, n_columns)
         for i in range(tier.width):
-            residual = solved[i, n_columns - 1].copy()  # the response's column of U, less the effects above this tier
+            residual = copy_of(solved[i, n_columns - 1])  # the response's column of U, less the effects above this tier
             for a in range(len(beta)):
                 for g in range(n_nodes):
                     residual[g] -= beta[a] * solved[i, n_random + a, g]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metasim.numerics.arrays import Cube, Matrix, Vector
+from metasim.numerics.arrays import Cube, Matrix, Vector, copy_of
 from metasim.numerics.chart import Chart, NewtonStep, chart_at, newton_step, variances_at
 from metasim.numerics.deviance import Derivatives, Point, Problem, differentiate, evaluate, is_nearly_singular
 from metasim.numerics.jit import helper, kernel, kernel_or_stage, leaf, stage
@@ -70,7 +70,7 @@ def _raised_variances(
 ) -> Vector:
     """Return the variances, each raised by the ratio of its quadratic form to that form's expectation (Wood and Fasiolo
     2017, Biometrics 73:1071). Return nothing if none is so far too small that Newton would take several steps."""
-    raised, is_worthwhile = variances.copy(), False
+    raised, is_worthwhile = copy_of(variances), False
     for b in range(len(blocks)):
         block = blocks[b]
         if block.residual_group != NO_GROUP:
@@ -222,7 +222,7 @@ def _from_each_variance_alone(problem: Problem, unit: np.ndarray, best: Point) -
     for k in range(n_residual, len(unit)):
         if unit[k] == 0:  # a covariance
             continue
-        start = unit.copy()
+        start = copy_of(unit)
         for other in range(n_residual, len(unit)):
             start[other] = _LONE_VARIANCE if other == k else 0.0
         rival = descend(problem, start, FINAL_GAIN, False)
@@ -249,7 +249,7 @@ def probe(problem: Problem, variances: Vector, deviance: float) -> np.ndarray:
         for growth in (0.0, _PROBE_GROWTH):
             if growth == 0 and trace == 0:
                 continue
-            trial = variances.copy()
+            trial = copy_of(variances)
             for i in range(block.size):
                 for j in range(i + 1):
                     k = block.first_parameter + place(i, j)

@@ -15,7 +15,7 @@ from llvmlite import binding
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
 
-from metasim.numerics.counting import LOWER, RAISE, counting_code
+from metasim.numerics.memory import FUNCTIONS, memory_code
 
 _MOST_LINES_TO_INLINE = 300  # of optimised LLVM code
 
@@ -30,15 +30,15 @@ class _LeanLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def finalize(self) -> None:
-        """Our counting of references comes first, and so takes the place of numba's."""
+        """Our code for memory comes first, and so takes the place of numba's counting of references."""
         module = self._final_module
-        module.link_in(binding.parse_assembly(counting_code(module.triple, module.data_layout)))
+        module.link_in(binding.parse_assembly(memory_code(module.triple, module.data_layout)))
         super().finalize()
 
     def _optimize_final_module(self) -> None:
         super()._optimize_final_module()
         for function in self._final_module.functions:
-            if function.name in (RAISE, LOWER) and not function.is_declaration:
+            if function.name in FUNCTIONS and not function.is_declaration:
                 function.linkage = "internal"  # so that other code in the process keeps numba's
 
 
