@@ -59,6 +59,14 @@ class Origin(NamedTuple):
     rows: np.ndarray
 
 
+class Place(NamedTuple):
+    """Where a data set is in the stack that it came from."""
+
+    stack: "Rows"
+    number: int
+    in_common: dict[object, Any]  # a cache for all its data sets. The stack's own must not refer back to the stack
+
+
 class _StackScope(Scope):
     """Keeps a summary such as mean(x) within each data set of a stack."""
 
@@ -105,6 +113,7 @@ class Rows(Mapping[str, np.ndarray]):
     origin: Origin | None = field(default=None, repr=False)
     row_numbers: np.ndarray | None = field(default=None, repr=False)  # in the user's table, if rows have moved
     remarks: list[str] = field(default_factory=list, repr=False)  # what the estimators took the data to mean
+    place: Place | None = field(default=None, init=False, repr=False)  # a copy loses it, as its rows may differ
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
@@ -248,4 +257,10 @@ class Batch:
 
     @cached_property
     def data_sets(self) -> list[Rows]:
-        return self._data.unstack() if isinstance(self._data, Rows) else self._data
+        if not isinstance(self._data, Rows):
+            return self._data
+        data_sets, in_common = self._data.unstack(), dict[object, Any]()
+        if len(data_sets) > 1:
+            for number, data in enumerate(data_sets):
+                data.place = Place(self._data, number, in_common)
+        return data_sets

@@ -220,4 +220,4 @@ def _summary(node: Call, scope: Scope) -> Value:
         values = np.where(is_true(_evaluate(where, summarised)), values, np.nan)
     groups = scope.groups(_grouping(by))
     n_groups = groups.max(initial=0) + 1
-    return summarise(node.function, values, to_summarised(groups), n_groups, summarised.weights)[groups]
+    return summarise(node.function, values, to_summarised(groups), n_groups, summarised.weights).take(groups)

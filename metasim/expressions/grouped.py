@@ -19,9 +19,9 @@ def allocate(scope: Scope, share: Value) -> Value:
     ends, sizes = bounds[1:], np.diff(bounds)
     if np.ndim(probability("the share", share)):
         first_treated = np.repeat(ends, sizes) - round_half_away(share * np.repeat(sizes, sizes) + HAIR)
-    else:  # the same, with one rounding for each parent
-        first_treated = np.repeat(ends - round_half_away(share * sizes + HAIR), sizes)
-    return (np.arange(scope.size) >= first_treated) * 1.0
+        return (np.arange(scope.size) >= first_treated) * 1.0
+    n_treated = round_half_away(share * sizes + HAIR).astype(np.int64)  # the same, with one rounding for each parent
+    return np.tile([0.0, 1.0], len(sizes)).repeat(np.column_stack([sizes - n_treated, n_treated]).ravel())
 
 
 def lag(scope: Scope, x: Value) -> Value:

@@ -19,6 +19,7 @@ from metasim.expressions.syntax import NEGATE, label_of
 Value = Any  # its kind is known only when an expression is evaluated
 HAIR = 1e-9  # 0.35 * 10 is a half, whatever binary fractions make of it
 _JUST_BELOW_HALF = 0.49999999999999994  # the largest such float; adding 0.5 would round it up to 1
+_MANY_VALUES = 5000  # for which a look at their least costs less than copying their signs
 _DEEPEST_LIST = 3
 
 
@@ -99,9 +100,8 @@ def _among(value: Value, choices: Value) -> Value:
 
 def round_half_away(value: Value) -> Value:
     """Return the nearest whole number. A half goes away from 0, where numpy would go to the even number."""
-    shifted = np.copysign(_JUST_BELOW_HALF, value)
-    shifted += value
-    return np.trunc(shifted)
+    are_positive = np.size(value) >= _MANY_VALUES and value.min() > 0
+    return np.trunc(value + (_JUST_BELOW_HALF if are_positive else np.copysign(_JUST_BELOW_HALF, value)))
 
 
 def _round(value: Value, digits: Value = 0.0) -> Value:

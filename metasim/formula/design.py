@@ -102,6 +102,7 @@ class Design(NamedTuple):
     columns: list[np.ndarray]  # random effects, fixed effects, response. A gaussian response is less its offset
     heads: np.ndarray
     rows: np.ndarray  # in the frame
+    n_groups: tuple[int, ...]  # of each block of random effects, before any rows were set aside
     trials: np.ndarray | None
     offset: np.ndarray | None
     residual_groups: np.ndarray | None
@@ -156,6 +157,7 @@ class Design(NamedTuple):
             columns=[values[chosen] for values in self.columns],
             heads=heads,
             rows=self.rows[chosen],
+            n_groups=self.n_groups,
             trials=taken(self.trials),
             offset=taken(self.offset),
             residual_groups=taken(self.residual_groups),
@@ -242,11 +244,11 @@ def design_of(
     if family.is_linear and offset is not None:
         y, offset = y - offset, None
 
-    studies = frame.levels(within)[1] if within else None
+    studies = frame.grouping((within,)) if within else None
     levels, residual_groups = frame.levels(blueprint.residual_by) if blueprint.residual_by else (np.empty(0), None)
     random, subjects = formula.random, None
     if blueprint.subject and blueprint.time:
-        subjects = subjects_of(frame, blueprint.subject, blueprint.time, random, studies)
+        subjects = subjects_of(frame, blueprint.subject, blueprint.time, random, studies.codes if studies else None)
         random = random or (_NO_GROUPS,)
     nesting = nest(frame, random, studies, residual_groups, subjects)
 
@@ -269,6 +271,7 @@ def design_of(
         columns=[values if isinstance(values, np.ndarray) else ones for values in columns],
         heads=nesting.heads,
         rows=np.arange(frame.size),
+        n_groups=nesting.n_groups,
         trials=response.trials,
         offset=offset,
         residual_groups=residual_groups,

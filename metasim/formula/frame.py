@@ -34,6 +34,11 @@ class Column(NamedTuple):
 _INTERCEPT_COLUMN = Column(INTERCEPT, (), 1.0)
 
 
+class Grouping(NamedTuple):
+    codes: np.ndarray  # [row]
+    n_groups: int
+
+
 class _Factor(NamedTuple):
     """One of the things that a column is the product of: some values, or the indicator that they equal a code."""
 
@@ -64,6 +69,10 @@ def _absent(values: np.ndarray) -> np.ndarray | None:
         return None
     absent = is_missing(values) if is_text(values) else ~np.isfinite(values)
     return absent if absent.any() else None
+
+
+def absent_rows(data: Rows, variable: Variable) -> np.ndarray | None:
+    return data.shared(("absent", variable.node), lambda: _absent(data.evaluate(variable.node)))
 
 
 def in_factor_order(data: Rows, variable: Variable, levels: np.ndarray) -> np.ndarray:
@@ -134,8 +143,7 @@ class Frame:
 
     def _add(self, variable: Variable, drops_infinite: bool, may_be_uncollected: bool) -> None:
         data = self.data
-        values = data.evaluate(variable.node)
-        absent = data.shared(("absent", variable.node), partial(_absent, values))
+        values, absent = data.evaluate(variable.node), absent_rows(data, variable)
         if absent is not None and not drops_infinite and not is_text(values) and np.isinf(values).any():
             rows = data.name_rows(np.flatnonzero(np.isinf(values)))
             raise FitError("not_finite", f"{variable.label} has an infinite value in {rows}")
@@ -247,6 +255,10 @@ class Frame:
     def groups(self, term: ModelTerm) -> np.ndarray:
         """A code for each row's combination of the variables' levels."""
         return reduce(crossed_codes, [self.levels(variable)[1] for variable in term] or [np.zeros(self.size, np.int64)])
+
+    def grouping(self, term: ModelTerm) -> Grouping:
+        codes = self.groups(term)
+        return Grouping(codes, len(self.levels(term[0])[0]) if len(term) == 1 else int(codes.max()) + 1)
 
     def coding(self, term: ModelTerm, terms: Sequence[ModelTerm]) -> Coding:
         """Treatment coding as in R: a factor loses its reference level where the term without it is already there.

@@ -6,6 +6,7 @@ chain: it becomes indicator columns, which share its variances, in the finest ti
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from metasim import limits
 from metasim.errors import InputError
 from metasim.expressions.scope import crossed_codes
-from metasim.formula.frame import Column, Frame
+from metasim.formula.frame import Column, Frame, Grouping
 from metasim.formula.plan import ModelTerm, RandomTerm
 from metasim.formula.serial import lies_within
 from metasim.numerics.codes import mark_runs, parents
@@ -28,8 +29,15 @@ class NamedBlock(NamedTuple):
     variables: ModelTerm  # of the grouping
     names: tuple[str, ...]  # of the effects
     terms: tuple[ModelTerm, ...]  # that each belongs to
-    n_groups: int
     copy_codes: np.ndarray | None  # for a crossed grouping, each row's indicator
+
+
+class RandomColumns(NamedTuple):
+    """The columns of one random effect of one grouping."""
+
+    effect: ModelTerm
+    grouping: ModelTerm
+    columns: list[int]
 
 
 @dataclass(frozen=True)
@@ -38,8 +46,9 @@ class Nesting:
     widths: np.ndarray  # of each tier, innermost first
     table: np.ndarray  # the kernels' `Block` records: those of any residual variances, then those of `blocks`
     blocks: tuple[NamedBlock, ...]
+    n_groups: tuple[int, ...]  # of each block
     order: np.ndarray | None  # that sorts the rows, if they need it
-    heads: np.ndarray  # for each sorted row, how many tiers start a node there; one more where `within` changes
+    heads: np.ndarray  # for each sorted row, how many tiers start a node there; one more where a study does
 
     @property
     def n_residual_blocks(self) -> int:
@@ -56,10 +65,14 @@ class Nesting:
         first = int(self.widths[: position.tier].sum()) + position.column
         return range(first + effect, first + position.size * position.copies, position.size)
 
-
-class _Grouping(NamedTuple):
-    codes: np.ndarray  # [row]
-    n_groups: int
+    @cached_property
+    def by_term(self) -> list[RandomColumns]:
+        """Those of the outermost tier come first."""
+        columns: dict[tuple[ModelTerm, ModelTerm], list[int]] = {}
+        for block in sorted(self.blocks, key=lambda block: -block.position.tier):
+            for at, effect in enumerate(block.terms):
+                columns.setdefault((effect, block.variables), []).extend(self.columns_of(block, at))
+        return [RandomColumns(effect, grouping, places) for (effect, grouping), places in columns.items()]
 
 
 class _Placement(NamedTuple):
@@ -69,20 +82,19 @@ class _Placement(NamedTuple):
     copy_codes: np.ndarray | None  # for a crossed grouping: each row's group, numbered within its node of that tier
 
 
-def _outer_groups(inner: _Grouping, outer: _Grouping) -> np.ndarray | None:
+def _outer_groups(inner: Grouping, outer: Grouping) -> np.ndarray | None:
     """Return each inner group's outer group, or None if one has several."""
     parent = parents(inner.codes, outer.codes, inner.n_groups)
     return parent if len(parent) else None
 
 
-def _grouping(frame: Frame, group: ModelTerm, studies: _Grouping | None) -> _Grouping:
+def _grouping(frame: Frame, group: ModelTerm, studies: Grouping | None) -> Grouping:
     """Return a grouping's codes. A group that spans several `studies` becomes one group in each."""
-    codes = frame.groups(group)
-    grouping = _Grouping(codes, len(frame.levels(group[0])[0]) if len(group) == 1 else int(codes.max()) + 1)
+    grouping = frame.grouping(group)
     if studies is None or _outer_groups(grouping, studies) is not None:
         return grouping
-    codes = crossed_codes(studies.codes, codes)
-    return _Grouping(codes, int(codes.max()) + 1)
+    codes = crossed_codes(studies.codes, grouping.codes)
+    return Grouping(codes, int(codes.max()) + 1)
 
 
 def _numbered_within(parent: np.ndarray) -> np.ndarray:
@@ -94,10 +106,10 @@ def _numbered_within(parent: np.ndarray) -> np.ndarray:
 
 
 def _find_tiers(
-    groupings: dict[ModelTerm, _Grouping], studies: _Grouping | None, subjects: np.ndarray | None
-) -> tuple[list[_Grouping], dict[ModelTerm, _Placement]]:
+    groupings: dict[ModelTerm, Grouping], studies: Grouping | None, subjects: np.ndarray | None
+) -> tuple[list[Grouping], dict[ModelTerm, _Placement]]:
     """Return the tiers, innermost first, and the place of each grouping."""
-    tiers: list[_Grouping] = []
+    tiers: list[Grouping] = []
     placements, crossed = {}, []
     for group in sorted(groupings, key=lambda group: -groupings[group].n_groups):
         grouping = groupings[group]
@@ -110,7 +122,7 @@ def _find_tiers(
         placements[group] = _Placement(len(tiers) - 1, None)
     for group in crossed:
         grouping = groupings[group]
-        top = studies or _Grouping(np.zeros(len(grouping.codes), np.int64), 1)  # it contains every grouping
+        top = studies or Grouping(np.zeros(len(grouping.codes), np.int64), 1)  # it contains every grouping
         candidates = (_outer_groups(grouping, outer) for outer in [*tiers, top])
         tier, parent = next((tier, parent) for tier, parent in enumerate(candidates) if parent is not None)
         if tier == len(tiers):
@@ -119,7 +131,7 @@ def _find_tiers(
     return tiers, placements
 
 
-def _sorting(tiers: Sequence[_Grouping], n_rows: int) -> tuple[np.ndarray | None, np.ndarray]:
+def _sorting(tiers: Sequence[Grouping], n_rows: int) -> tuple[np.ndarray | None, np.ndarray]:
     """Return `Nesting.order` and `Nesting.heads`."""
     heads = np.zeros(n_rows, np.int64)
     if all(mark_runs(heads, tier.codes) == tier.n_groups for tier in tiers):  # each group is one run already
@@ -151,16 +163,15 @@ def _block_columns(effects: Sequence[Column], copy_codes: np.ndarray | None, cop
 def nest(
     frame: Frame,
     random: Sequence[RandomTerm],
-    within: np.ndarray | None,
+    studies: Grouping | None,
     residual: np.ndarray | None,
     subjects: np.ndarray | None,
 ) -> Nesting:
     """Return the random terms' columns and blocks, and the order of the rows.
 
-    `within` codes the studies that will be fitted apart, and `residual` the groups with separate residual variances.
+    `studies` will be fitted apart, and `residual` codes the groups with separate residual variances.
     `subjects` have correlated residuals, so a grouping that would part a subject's rows cannot be a tier.
     """
-    studies = None if within is None else _Grouping(within, int(within.max()) + 1)
     groupings = {group: _grouping(frame, group, studies) for group in dict.fromkeys(term.group for term in random)}
     tiers, placements = _find_tiers(groupings, studies, subjects)
 
@@ -178,14 +189,14 @@ def nest(
     for term in sorted(random, key=in_column_order):
         tier, copy_codes = first_tier + placements[term.group].tier, placements[term.group].copy_codes
         copies = 1 if copy_codes is None else int(copy_codes.max()) + 1
-        effects, n_groups = frame.columns(term.terms), groupings[term.group].n_groups
+        effects = frame.columns(term.terms)
         _check_size(term, len(effects), copies, max(frame.size, copies * tiers[0].n_groups), subjects is not None)
         sharing_a_matrix: list[list[Column]] = [effects] if term.correlated else [[effect] for effect in effects]
         for together in filter(None, sharing_a_matrix):
             position = Block(n_parameters, len(together), tier, widths[tier], copies)
             names, terms = tuple(effect.name for effect in together), tuple(effect.term for effect in together)
             table.append(position)
-            blocks.append(NamedBlock(position, term.label, term.group, names, terms, n_groups, copy_codes))
+            blocks.append(NamedBlock(position, term.label, term.group, names, terms, copy_codes))
             columns += _block_columns(together, copy_codes, copies)
             n_parameters += position.size * (position.size + 1) // 2
             widths[tier] += position.size * copies
@@ -193,4 +204,5 @@ def nest(
     order, heads = _sorting(tiers if studies is None else [*tiers, studies], frame.size)
     if residual is not None:
         heads += 1
-    return Nesting(columns, np.array(widths, np.int64), np.array(table, BLOCK), tuple(blocks), order, heads)
+    n_groups = tuple(groupings[block.variables].n_groups for block in blocks)
+    return Nesting(columns, np.array(widths, np.int64), np.array(table, BLOCK), tuple(blocks), n_groups, order, heads)

@@ -77,6 +77,10 @@ class Formula:
             terms += [*random.terms, random.group]
         return tuple(dict.fromkeys(chain.from_iterable(terms)))
 
+    @cached_property
+    def fixed_variables(self) -> tuple[Variable, ...]:
+        return tuple(dict.fromkeys(chain.from_iterable(self.fixed)))
+
     @property
     def is_survival(self) -> bool:
         return self.wrapper == SURV

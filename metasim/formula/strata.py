@@ -6,6 +6,7 @@ They are taken out of the other fixed columns and a gaussian response within eac
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,23 +35,23 @@ class _StratifiedTerms(NamedTuple):
     columns: list[Column]  # of the former, without the stratifier
 
 
-def _fixed_variables(formula: Formula) -> list[Variable]:
-    return list(dict.fromkeys(variable for term in formula.fixed for variable in term))
+def _may_have_many_levels(variable: Variable, data: Rows) -> bool:
+    values = data.evaluate(variable.node)
+    return is_text(values) or not values.max() - values.min() < _MANY - 1
 
 
 def _may_have_many(formula: Formula, data: Rows) -> bool:
     """Return False if a quick look shows that no factor has many levels, which spares most models the rest."""
-    for variable in _fixed_variables(formula):
-        if variable.is_factor or (isinstance(variable.node, Name) and is_text(data.column(variable.node.name))):
-            values = data.evaluate(variable.node)
-            if is_text(values) or not values.max() - values.min() < _MANY - 1:
-                return True
+    for variable in formula.fixed_variables:
+        is_factor = variable.is_factor or (isinstance(variable.node, Name) and is_text(data.column(variable.node.name)))
+        if is_factor and data.shared(("many levels", variable.node), partial(_may_have_many_levels, variable, data)):
+            return True
     return False
 
 
 def _stratifier(frame: Frame, formula: Formula) -> Variable | None:
     """Return the factor with the most levels, if it has many."""
-    factors = [variable for variable in _fixed_variables(formula) if frame.is_factor(variable, frame.values[variable])]
+    factors = [variable for variable in formula.fixed_variables if frame.is_factor(variable, frame.values[variable])]
     variable = max(factors, key=lambda factor: len(frame.levels(factor)[0]), default=None)
     return variable if variable and len(frame.levels(variable)[0]) >= _MANY else None
 

@@ -70,10 +70,10 @@ def _require_usable_groups(design: Design) -> None:
     if not design.layout.nesting.has_named_groups:
         return
     n_outcomes = _n_categorical_outcomes(design)
-    for block in design.layout.nesting.blocks:
-        if block.n_groups < 2:
+    for block, n_groups in zip(design.layout.nesting.blocks, design.n_groups, strict=True):
+        if n_groups < 2:
             raise FitError("not_estimable", f"{block.group} has only one level, so its variance cannot be estimated")
-        if () in block.terms and block.n_groups == n_outcomes:
+        if () in block.terms and n_groups == n_outcomes:
             raise FitError(
                 "not_estimable",
                 f"(1 | {block.group}) has one outcome in each group, so its variance only rescales the model",

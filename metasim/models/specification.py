@@ -12,6 +12,7 @@ from metasim.expressions.syntax import label_of
 from metasim.formula.design import Blueprint, Design, design_of
 from metasim.formula.families import FAMILIES, SURVIVAL, Family, FamilyName
 from metasim.formula.option import ModelFormula
+from metasim.formula.stacked import sliced_design
 from metasim.formula.variables import Variable, column_variable
 from metasim.models.fitters import FITTERS, FitSettings, Fitter, FitterName
 from metasim.models.frailty import frailty
@@ -106,6 +107,14 @@ class Regression(Options):
 
     def design(self, data: Rows, within: str | None = None) -> Design:
         """Return the model's arrays. `within` is the column of studies that will be fitted apart."""
+        design = sliced_design(self.blueprint, data, _variable(within))
+        if design is None:
+            return self.own_design(data, within)
+        self.check(design)
+        return design
+
+    def own_design(self, data: Rows, within: str | None = None) -> Design:
+        """The same, with a frame that holds no other data set."""
         study = _variable(within)
         design = design_of(self.blueprint.frame(data, study), self.blueprint, study)
         self.check(design)

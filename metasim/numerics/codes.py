@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metasim.numerics.arrays import Integers, Vector, empty, zeros
-from metasim.numerics.jit import exact, stage
+from metasim.numerics.arrays import Flags, Integers, Vector, empty, full, zeros
+from metasim.numerics.jit import exact, span, stage
 
 IN_ORDER, OUT_OF_ORDER, REPEATED, FRACTIONAL = range(4)  # a later one is worse
 _LARGEST_WHOLE = 1e15  # up to here a double holds every whole number
@@ -76,6 +76,35 @@ def mark_runs(heads: Integers, codes: Integers) -> int:
         next_heads[i] += starts_run
         n_runs += starts_run
     return n_runs
+
+
+@exact
+def ascending_runs(values: Vector, bounds: Integers) -> Integers:
+    """Return a code for each run of one value, where a run also ends at `bounds`. Return nothing if the values fall
+    anywhere else."""
+    codes, code, falls = empty(len(values), np.int64), -1, False
+    for s in range(len(bounds) - 1):
+        last = np.nan  # which differs from any value, and exceeds none
+        for i in span(bounds[s], bounds[s + 1]):
+            code += values[i] != last
+            falls |= values[i] < last
+            codes[i], last = code, values[i]
+    return codes[:0] if falls else codes
+
+
+@exact
+def have_every_code(codes: Integers, n_codes: int, bounds: Integers) -> Flags:
+    """Return whether each part has them all, where the rows are split at `bounds`."""
+    have_all, last_seen_in = zeros(len(bounds) - 1, np.bool_), full(n_codes, -1)
+    for s in range(len(have_all)):
+        n_seen = 0
+        for i in span(bounds[s], bounds[s + 1]):
+            n_seen += last_seen_in[codes[i]] != s
+            last_seen_in[codes[i]] = s
+            if n_seen == n_codes:
+                have_all[s] = True
+                break
+    return have_all
 
 
 @exact

@@ -140,7 +140,7 @@ def _factorise_root(unreduced: Cube, reduced: Vector, least_share: float) -> tup
     return cholesky, rank
 
 
-@kernel
+@helper
 def eliminate(products: Vector, tree: Tree, factor: Matrix, as_fixed: bool) -> Elimination:
     """Return the elimination of the buffer `products`, where `factor` is L for all the random columns.
 
@@ -165,6 +165,15 @@ def eliminate(products: Vector, tree: Tree, factor: Matrix, as_fixed: bool) -> E
     root, least_share = tiers[-1], _ALIASED if as_fixed else _LOST
     cholesky, n_pivots = _factorise_root(root_part(products, root), root_part(reduced, root), least_share)
     return Elimination(products, reduced, solved, inverse, cholesky, log_determinant, rank + n_pivots)
+
+
+@kernel
+def rank_with(products: Vector, tree: Tree, is_included: Vector) -> int:
+    """Return the rank of X together with the random columns at which `is_included` is 1."""
+    factor = zeros((tree.n_random, tree.n_random))
+    for c in range(tree.n_random):
+        factor[c, c] = is_included[c]
+    return eliminate(products, tree, factor, True).rank
 
 
 @leaf

@@ -30,7 +30,14 @@ from metasim.scenario.reading import read_scenario
 
 _BATCH_ROWS = 60_000  # so that a batch's columns stay in the processor's cache
 _LARGEST_BATCH = 4000
+_SMALL_BATCH, _MOST_BATCH_ROWS = 32, 250_000  # in a smaller one, the fixed costs outweigh what the cache saves
 _MOST_REMARKS = 10
+
+
+def _batch_size(n_rows: int) -> int:
+    """Return the number of data sets of this size that are drawn at once."""
+    fewest = min(_SMALL_BATCH, _MOST_BATCH_ROWS // n_rows)
+    return min(max(_BATCH_ROWS // n_rows, fewest, 1), _LARGEST_BATCH)
 
 
 @dataclass(frozen=True)
@@ -153,8 +160,8 @@ class _Planner:
             if targets:
                 competitors.append(replace(competitor, targets=tuple(targets)))
         self.remarks |= dict.fromkeys(trial.remarks)
-        batch = min(max(_BATCH_ROWS // max(trial.first.n_rows, 1), 1), _LARGEST_BATCH)
-        return replace(simulation, competitors=tuple(competitors), batch=1 if source.plugin else batch)
+        batch = 1 if source.plugin else _batch_size(max(trial.first.n_rows, 1))
+        return replace(simulation, competitors=tuple(competitors), batch=batch)
 
     def check_pairs(self, simulations: Sequence[Simulation]) -> None:
         """Every estimand needs an estimator that yields it, and every estimator an estimand."""

@@ -105,5 +105,5 @@ def arms_of_fits(first_stage: FirstStage, data: Rows, treatments: Treatments) ->
             covariance[at, earlier, later] = covariance[at, later, earlier] = -difference.variance / 2
             if earlier == 0:
                 estimates[at, later] = difference.estimate
-    labels = [study.label for study in fits.studies]
+    labels = fits.labels
     return StudyArms(codes, estimates, covariance, np.array([0, len(labels)]), labels, reasons, fits.notes)

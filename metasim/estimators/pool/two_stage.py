@@ -63,7 +63,7 @@ class TwoStage(MeasuredStage, DependentPooling, Estimator):
 
     def _with_moderators(self, data: Rows) -> StudyFits:
         fits = self.study_fits(data)
-        moderators = self._moderators(data, [study.label for study in fits.studies])
+        moderators = self._moderators(data, fits.labels)
         if moderators is None and not self.bootstrap:
             return fits
         return replace(fits, moderators=moderators, seed=self.bootstrap_seed(data))

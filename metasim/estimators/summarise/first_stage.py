@@ -1,6 +1,6 @@
 """The step from rows to a fit in each study. A study without rows is fitted from its arms' summaries."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import compress, pairwise
@@ -22,7 +22,7 @@ from metasim.estimators.summarise.arm_fits import (
     fits_of_summaries,
 )
 from metasim.estimators.summarise.hazard_ratios import fits_of_hazard_ratios
-from metasim.estimators.summarise.study_fits import StudyFit, StudyFits
+from metasim.estimators.summarise.study_fits import StackedStudies, StudyFit, StudyFits
 from metasim.expressions.pointwise import is_missing, is_text
 from metasim.expressions.scope import owners
 from metasim.expressions.syntax import Name, label_of
@@ -162,18 +162,38 @@ class FirstStage(MixedRegression):
         return data, levels[in_factor_order(data, arm, levels)].tolist()
 
     def _from_rows(self, data: Rows) -> StudyFits:
-        design = self.design(self.weighted(data), self.study)
+        weighted = self.weighted(data)
+        design_of = self.own_design if self.correction else self.design  # a correction reads the frame's arms
+        design = design_of(weighted, self.study)
         layout, bounds = design.layout, design.study_bounds()
         frame, first_rows = layout.frame, design.rows[bounds[:-1]]
         labels = list(map(label_of, frame.values[column_variable(self.study)][first_rows].tolist()))
+        answers, together = fit_each_study(self, design, bounds)
+        studies: Sequence[StudyFit]
+        if together and not frame.uncollected:
+            studies = StackedStudies(labels, together)
+        else:
+            studies = self._one_by_one(design, bounds, labels, answers)
+        notes = frame.notes()
+        if self.correction:
+            studies = list(studies)
+            notes += self._correct_empty_cells(design, bounds, studies)
+        if len(design.rows) < weighted.n_rows:
+            everyone = set(map(label_of, np.unique(data[self.study]).tolist())) - {"", "nan"}
+            studies = [*studies, *(StudyFit(label, (), "no complete row") for label in sorted(everyone - set(labels)))]
+        return StudyFits(layout.coefficients, studies, notes, main=_main_name(layout))
+
+    def _one_by_one(
+        self, design: Design, bounds: np.ndarray, labels: Sequence[str], answers: Iterable[Coefficients | FitError]
+    ) -> list[StudyFit]:
+        """Return each study's fit, without the coefficients that it cannot give, and with the reason for that."""
         meaningless: list[set[str]] = [set() for _ in labels]
-        for variable, is_uncollected in frame.uncollected.items():
-            names = _meaningless_without(layout, variable)
-            for at in np.flatnonzero(is_uncollected[first_rows]):
+        for variable, is_uncollected in design.layout.frame.uncollected.items():
+            names = _meaningless_without(design.layout, variable)
+            for at in np.flatnonzero(is_uncollected[design.rows[bounds[:-1]]]):
                 meaningless[at] |= names
 
         studies = []
-        answers = fit_each_study(self, design, bounds)
         for label, rows, answer, names in zip(labels, pairwise(bounds.tolist()), answers, meaningless, strict=True):
             if isinstance(answer, FitError):
                 studies.append(StudyFit(label, (), str(answer)))
@@ -182,13 +202,7 @@ class FirstStage(MixedRegression):
             if answer.is_separated:
                 reason = infinite_estimate().message if self.formula.is_survival else "separation"
             studies.append(StudyFit(label, (_study_fit(design, rows, answer, names),), reason))
-        notes = frame.notes()
-        if self.correction:
-            notes += self._correct_empty_cells(design, bounds, studies)
-        if frame.rows is not None or len(design.rows) < frame.size:
-            everyone = set(map(label_of, np.unique(data[self.study]).tolist())) - {"", "nan"}
-            studies += [StudyFit(label, (), "no complete row") for label in sorted(everyone - set(labels))]
-        return StudyFits(layout.coefficients, studies, notes, main=_main_name(layout))
+        return studies
 
     def _arm_coding(self, design: Design) -> tuple[Coding, np.ndarray, int]:
         """The coefficients that the arms' counts give, each row's arm, and the number of arms."""

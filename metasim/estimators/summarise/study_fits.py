@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from metasim.estimators.summarise.dependence import Groupings
 from metasim.formula.aliasing import Weights
 from metasim.formula.frame import Frame
 from metasim.inference.fit import Fit, Moments
+
+_LACKS_MODERATOR = "a moderator or a grouping is missing, or is not among its summaries"
 
 
 class StudyFit(NamedTuple):
@@ -32,6 +34,21 @@ class StudyFit(NamedTuple):
                 if moments.variance > 0:
                     return moments
         return reason or "its variance is unknown, or 0"
+
+
+@dataclass(frozen=True)
+class StackedStudies(Sequence[StudyFit]):
+    """Studies that all have every coefficient. A contrast is then taken in all of them at once."""
+
+    labels: Sequence[str]
+    fit: Fit  # whose last axis is the studies
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, at: Any) -> Any:
+        fit = self.fit
+        return StudyFit(self.labels[at], (Fit(fit.names, fit.estimates[:, at], fit.covariance[:, :, at]),))
 
 
 class StudyModerators(NamedTuple):
@@ -60,6 +77,12 @@ class StudyFits:
     def main_name(self) -> str:
         return self.main or next((name for name in self.names if name != INTERCEPT), INTERCEPT)
 
+    @property
+    def labels(self) -> Sequence[str]:
+        return (
+            self.studies.labels if isinstance(self.studies, StackedStudies) else [each.label for each in self.studies]
+        )
+
     def require_an_estimate(self) -> None:
         if not any(fit.names for study in self.studies for fit in study.fits):
             first = self.studies[0]
@@ -78,26 +101,35 @@ class StudyFits:
             self._effects_by_contrast[key] = self._effects(weights)
         return self._effects_by_contrast[key]
 
-    def _effects(self, weights: Weights) -> Effects:
-        count, moderators = len(self.studies), self.moderators
-        estimates, variances = np.full((2, 1, count), np.nan)
-        reasons = {}
+    def _moments(self, weights: Weights) -> tuple[np.ndarray, dict[int, str]]:
+        """Return [estimate or variance, study], and why each study that has NaN there has no estimate."""
+        if isinstance(self.studies, StackedStudies) and weights and all(name in self.names for name in weights):
+            table = np.array(self.studies.fit.moments(weights))
+            if table[1].min() > 0:
+                return table, {}
+        table, reasons = np.full((2, len(self.studies)), np.nan), {}
         for at, study in enumerate(self.studies):
             moments = study.moments(weights)
             if isinstance(moments, str):
                 reasons[at] = moments
-            elif moderators and np.isnan(moderators.values[:, at]).any():
-                reasons[at] = "a moderator or a grouping is missing, or is not among its summaries"
             else:
-                estimates[0, at], variances[0, at] = moments
+                table[:, at] = moments
+        return table, reasons
+
+    def _effects(self, weights: Weights) -> Effects:
+        count, moderators = len(self.studies), self.moderators
+        table, reasons = self._moments(weights)
+        if moderators and (lacking := np.flatnonzero(np.isnan(moderators.values).any(axis=0)).tolist()):
+            table[:, lacking] = np.nan
+            reasons = {at: reasons.get(at, _LACKS_MODERATOR) for at in sorted({*reasons, *lacking})}
         groupings = moderators.groupings if moderators else Groupings()
         return Effects(
-            estimates,
-            variances,
+            estimates=table[:1],
+            variances=table[1:],
             bounds=np.array([0, count]),
             moderators=moderators.values if moderators else np.ones((1, count)),
             moderator_names=moderators.names if moderators else (INTERCEPT,),
-            labels=[study.label for study in self.studies],
+            labels=self.labels,
             reasons=reasons,
             clusters=groupings.clusters,
             random=groupings.random,
