@@ -76,30 +76,47 @@ def four_dots(left: Vector, rows: Matrix, first: int, low: int, high: int) -> tu
     return with_a, with_b, with_c, with_d
 
 
+@spliced
+def _three_from(first: int, size: int) -> tuple[np.uint64, np.uint64, np.uint64]:
+    """Return three places in a row. The last there is stands in for any beyond it."""
+    return np.uint64(first), np.uint64(min(first + 1, size - 1)), np.uint64(min(first + 2, size - 1))
+
+
 @leaf
-def add_gram(target: Matrix, left: Matrix, right: Matrix, weight: float) -> None:
-    """target += weight * left right', which is taken to be symmetric.
+def add_upper_gram(target: Matrix, left: Matrix, right: Matrix, weight: float) -> None:
+    """target += weight * left right', which is taken to be symmetric. Only the upper triangle comes out right.
 
     It works on three rows of each side at a time, as their nine sums fit the processor's registers.
     """
     size, n = left.shape
-    last = size - 1
     for low in range(0, n, _STRETCH):
-        for a in range(0, size, 3):
-            u, v, w = left[a], left[min(a + 1, last)], left[min(a + 2, last)]
-            for b in range(a, size, 3):
-                x, y, z = right[b], right[min(b + 1, last)], right[min(b + 2, last)]
+        for first_row in range(0, size, 3):
+            u, v, w = _three_from(first_row, size)
+            for first_column in range(first_row, size, 3):
+                x, y, z = _three_from(first_column, size)
                 ux = uy = uz = vx = vy = vz = wx = wy = wz = 0.0
                 for i in span(low, min(low + _STRETCH, n)):
-                    ux, uy, uz = ux + u[i] * x[i], uy + u[i] * y[i], uz + u[i] * z[i]
-                    vx, vy, vz = vx + v[i] * x[i], vy + v[i] * y[i], vz + v[i] * z[i]
-                    wx, wy, wz = wx + w[i] * x[i], wy + w[i] * y[i], wz + w[i] * z[i]
-                sums = ux, uy, uz, vx, vy, vz, wx, wy, wz
-                for j in range(3):
-                    for k in range(3):
-                        row, column = a + j, b + k
-                        if row <= column < size:
-                            target[row, column] = target[column, row] = target[row, column] + weight * sums[3 * j + k]
+                    at_u, at_v, at_w = left[u, i], left[v, i], left[w, i]
+                    at_x, at_y, at_z = right[x, i], right[y, i], right[z, i]
+                    ux, uy, uz = ux + at_u * at_x, uy + at_u * at_y, uz + at_u * at_z
+                    vx, vy, vz = vx + at_v * at_x, vy + at_v * at_y, vz + at_v * at_z
+                    wx, wy, wz = wx + at_w * at_x, wy + at_w * at_y, wz + at_w * at_z
+                # All are read before any is written, so that a place which stands in for others gains only once.
+                ux, uy, uz = target[u, x] + weight * ux, target[u, y] + weight * uy, target[u, z] + weight * uz
+                vx, vy, vz = target[v, x] + weight * vx, target[v, y] + weight * vy, target[v, z] + weight * vz
+                wx, wy, wz = target[w, x] + weight * wx, target[w, y] + weight * wy, target[w, z] + weight * wz
+                target[u, x], target[u, y], target[u, z] = ux, uy, uz
+                target[v, x], target[v, y], target[v, z] = vx, vy, vz
+                target[w, x], target[w, y], target[w, z] = wx, wy, wz
+
+
+@leaf
+def add_gram(target: Matrix, left: Matrix, right: Matrix, weight: float) -> None:
+    """The same for both triangles."""
+    add_upper_gram(target, left, right, weight)
+    for row in span(1, len(left)):
+        for column in span(0, row):
+            target[row, column] = target[column, row]
 
 
 @leaf

@@ -159,8 +159,8 @@ def first_order(
     for k in range(n_parameters):
         at_root = root_part(sums[k], root)
         for a in range(root.width):
-            for b in range(root.width):
-                forms[k, a, b] = at_root[a, b]
+            for b in range(a, root.width):
+                forms[k, a, b] = forms[k, b, a] = at_root[a, b]
     return FirstOrder(traces, forms, pairs, carried, direct, sums, n_in_v)
 
 

@@ -24,11 +24,7 @@ _pieces: WeakKeyDictionary[Library, tuple[bytes, ...]] = WeakKeyDictionary()  # 
 _in_memory: set[bytes] = set()
 
 
-class _LeanLibrary(JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        """numba simplifies each function before it optimises the whole, which does that again."""
-        module.data_layout = self._codegen._data_layout
-
+class _Library(JITCodeLibrary):
     def finalize(self) -> None:
         """Our code for memory comes first, and so takes the place of numba's counting of references."""
         module = self._final_module
@@ -43,10 +39,10 @@ class _LeanLibrary(JITCodeLibrary):
 
 
 class Compiler(compiler.Compiler):
-    """numba's usual steps, with the leaner library."""
+    """numba's usual steps, with our library."""
 
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _LeanLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 

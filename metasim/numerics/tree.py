@@ -26,7 +26,7 @@ from metasim.numerics.arrays import (
     view,
     zeros,
 )
-from metasim.numerics.dense import add_gram, four_dots
+from metasim.numerics.dense import add_gram, add_upper_gram, four_dots
 from metasim.numerics.jit import helper, kernel, leaf, span, stage
 
 ROWS = -1  # stands for the rows where `Tree.bounds` takes a lower tier
@@ -165,14 +165,14 @@ def add_upwards(
     right: Matrix,
     sign: float,
 ) -> None:
-    """Add sign * left right' to the root, and each node's share of it to every tier from `lowest` up.
+    """Add sign * left right' to the root's upper triangle, and each node's share of it to every tier from `lowest` up.
 
     `left` and `right` are [column, unit], and `bounds[t]` splits the units among the nodes of tier t.
     """
     n_columns, root = len(left), tiers[-1]
     for t in range(lowest, len(tiers) - 1):
         add_products(tier_part(buffer, tiers[t], n_columns), tiers[t].first, 0, n_columns, left, right, bounds[t], sign)
-    add_gram(root_part(buffer, root), left[root.first :], right[root.first :], sign)
+    add_upper_gram(root_part(buffer, root), left[root.first :], right[root.first :], sign)
 
 
 @kernel
