@@ -48,6 +48,7 @@ _FROM_R = {
     "pgamma": "gamma_cdf",
     "qgamma": "gamma_quantile",
 }
+_MANY_UNITS = 20_000  # for which it pays to see whether their parents can do a sum for them
 _ABSENT = Constant(None)  # an optional argument that is not given
 
 
@@ -169,6 +170,9 @@ def _evaluate(node: Node, scope: Scope) -> Value:
         return scope.candidates(*names_in(node))
     if node.function == _TRUNCATED:
         return _truncated(scope, *node.arguments)
+    if scope.size >= _MANY_UNITS and functions_in(node) <= ARITHMETIC.keys() and (above := scope.above(names_in(node))):
+        parents, inherit = above
+        return inherit(_evaluate(node, parents))
     arguments = [_evaluate(argument, scope) for argument in node.arguments]
     if node.function in ARITHMETIC:
         for operand, value in zip(node.arguments, arguments, strict=True):

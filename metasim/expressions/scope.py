@@ -86,6 +86,10 @@ class Scope:
             codes = crossed_codes(codes, codes_of(self.column(self.lookup(name)))[1])
         return codes
 
+    def above(self, names: Sequence[str]) -> tuple["Scope", Callable[[Value], Value]] | None:
+        """Return the scope of the parents and a map from their values to ours, if these variables are all theirs."""
+        return None
+
     def candidates(self, level: str) -> np.ndarray:
         """Return how many of the level's units were drawn, kept or not: within each of our units if the level is a
         lower one, and otherwise within its parent."""

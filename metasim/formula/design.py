@@ -19,7 +19,7 @@ from metasim.formula.nesting import Nesting, nest
 from metasim.formula.plan import Formula, ModelTerm, RandomTerm
 from metasim.formula.serial import repeated_occasion, subjects_of
 from metasim.formula.variables import Variable
-from metasim.numerics.codes import FRACTIONAL, IN_ORDER, REPEATED, occasions
+from metasim.numerics.codes import FRACTIONAL, IN_ORDER, REPEATED, bounds_above, occasions
 
 # A model with serial correlation alone runs on the mixed-model engine, as one nameless group whose variance is zero.
 _NO_GROUPS = RandomTerm(((),), (), False)
@@ -178,7 +178,7 @@ class Design(NamedTuple):
     def study_bounds(self) -> np.ndarray:
         """Where each study starts, and the last one's end, in a design that was built within studies or strata."""
         inner_tiers = len(self.layout.nesting.widths) - bool(self.layout.strata.width)
-        return np.append((self.heads > inner_tiers).nonzero()[0], len(self.heads))
+        return bounds_above(self.heads, inner_tiers)
 
     def outermost_bounds(self) -> np.ndarray:
         """Where each node of the outermost tier starts, and the last one's end."""
@@ -253,7 +253,6 @@ def design_of(
     nesting = nest(frame, random, studies, residual_groups, subjects)
 
     fixed_columns = frame.columns(formula.fixed) if fixed is None else fixed
-    ones = np.ones(frame.size)
     columns = [*nesting.columns, *(column.values for column in fixed_columns), y]
     layout = Layout(
         frame,
@@ -268,9 +267,9 @@ def design_of(
     )
     design = Design(
         layout,
-        columns=[values if isinstance(values, np.ndarray) else ones for values in columns],
+        columns=[values if isinstance(values, np.ndarray) else frame.ones for values in columns],
         heads=nesting.heads,
-        rows=np.arange(frame.size),
+        rows=frame.places,
         n_groups=nesting.n_groups,
         trials=response.trials,
         offset=offset,

@@ -15,6 +15,7 @@ from metasim.errors import FitError, InputError
 from metasim.expressions.pointwise import is_text
 from metasim.formula.design import Blueprint, Design, design_of
 from metasim.formula.frame import Frame, Grouping, absent_rows
+from metasim.formula.nesting import NamedBlock
 from metasim.formula.plan import Formula, ModelTerm
 from metasim.formula.variables import Variable
 from metasim.numerics.codes import ascending_runs, have_every_code
@@ -68,13 +69,12 @@ def _suited_by_levels(frame: Frame) -> np.ndarray:
     return have_all
 
 
-def _count_groups(design: Design, starts: np.ndarray) -> np.ndarray:
-    """Return the number of groups: [data set, tier]."""
-    firsts, tiers = np.flatnonzero(design.heads > 0), range(len(design.layout.nesting.widths))
-    earlier = np.empty((len(starts), len(tiers)), np.int64)
-    for tier in tiers:
-        earlier[:, tier] = firsts[design.heads[firsts] > tier].searchsorted(starts)
-    return earlier[1:] - earlier[:-1]
+def _count_groups(frame: Frame, block: NamedBlock, n_in_stack: int) -> np.ndarray:
+    """Return the number of the block's groups in each data set that has rows."""
+    (codes, n_groups), starts = frame.grouping(block.variables), frame.data.starts
+    if block.copy_codes is not None or n_groups != n_in_stack:  # it is crossed with a tier, or with the studies
+        raise _Unsuited
+    return codes[starts[1:] - 1] - codes.take(starts[:-1], mode="clip") + 1
 
 
 def _slices(blueprint: Blueprint, within: Variable | None, stack: Rows) -> list[Design | None]:
@@ -82,18 +82,19 @@ def _slices(blueprint: Blueprint, within: Variable | None, stack: Rows) -> list[
     if not _is_row_by_row(blueprint) or any(absent_rows(stack, variable) is not None for variable in variables):
         raise _Unsuited
     frame = _StackFrame(blueprint.formula, stack, within=within)
-    is_suited = _suited_by_levels(frame)
+    has_every_level = _suited_by_levels(frame)
     design = design_of(frame, blueprint, within)
-    blocks = design.layout.nesting.blocks
-    if len(design.rows) < stack.n_rows or any(block.copy_codes is not None for block in blocks):
+    if len(design.rows) < stack.n_rows:  # some have no trials
         raise _Unsuited
-    counts = _count_groups(design, stack.starts)
-    is_suited &= (counts[:, 1:] < counts[:, :-1]).all(axis=1)  # or else two tiers would be one
-    n_groups = counts[:, [block.position.tier for block in blocks]].tolist()
-    return [
-        design.rows_between(low, high)._replace(n_groups=tuple(n_groups[at])) if is_suited[at] else None
-        for at, (low, high) in enumerate(pairwise(stack.starts.tolist()))
-    ]
+    nesting = design.layout.nesting
+    counts = [_count_groups(frame, *each).tolist() for each in zip(nesting.blocks, nesting.n_groups, strict=True)]
+    slices: list[Design | None] = []
+    for at, (low, high) in enumerate(pairwise(stack.starts.tolist())):
+        n_groups = tuple(of_block[at] for of_block in counts)
+        has_every_tier = len(set(n_groups)) == len(nesting.widths)  # two with as many groups would be one
+        is_its_own = has_every_level[at] and has_every_tier
+        slices.append(design.rows_between(low, high)._replace(n_groups=n_groups) if is_its_own else None)
+    return slices
 
 
 def _slices_if_any(blueprint: Blueprint, within: Variable | None, stack: Rows) -> list[Design | None]:

@@ -137,6 +137,10 @@ class Units(Scope):
         candidates = self._kept_apart()
         return groups if candidates is None else crossed_codes(candidates, groups)
 
+    def above(self, names: Sequence[str]) -> tuple[Scope, Callable[[Any], Any]] | None:
+        has_own = any(self.defines(name) or name == "index" for name in names)
+        return None if has_own or self.parent is None else (self.parent, self.inherit)
+
     def _kept_apart(self) -> np.ndarray | None:
         """The candidate that each unit is in, while there are such. Those of one place share its number."""
         return self.inherit(self.parent._kept_apart()) if self.parent else None

@@ -79,6 +79,22 @@ def mark_runs(heads: Integers, codes: Integers) -> int:
 
 
 @exact
+def bounds_above(heads: Integers, n_tiers: int) -> Integers:
+    """Return the rows at which more than `n_tiers` tiers start a node, and then the number of rows."""
+    n_nodes = 0
+    for i in range(len(heads)):
+        n_nodes += heads[i] > n_tiers
+    bounds, i = empty(n_nodes + 1, np.int64), 0
+    for node in range(n_nodes):
+        while heads[np.uint64(i)] <= n_tiers:
+            i += 1
+        bounds[node] = i
+        i += 1
+    bounds[n_nodes] = len(heads)
+    return bounds
+
+
+@exact
 def ascending_runs(values: Vector, bounds: Integers) -> Integers:
     """Return a code for each run of one value, where a run also ends at `bounds`. Return nothing if the values fall
     anywhere else."""

@@ -8,6 +8,8 @@ import numpy as np
 from metasim.numerics.arrays import Matrix, Vector
 from metasim.numerics.jit import leaf, span, spliced, stage
 
+Four = tuple[float, float, float, float]
+
 _STRETCH = 1024  # columns of six rows that fit the processor's first cache
 _MOST_SWEEPS = 30  # Jacobi's method converges quadratically, and so needs fewer than ten
 _OFF_DIAGONAL = 1e-15  # as a share of the diagonal: only rounding
@@ -60,26 +62,38 @@ def dot(left: Vector, right: Vector) -> float:
 
 
 @spliced
-def four_dots(left: Vector, rows: Matrix, first: int, low: int, high: int) -> tuple[float, float, float, float]:
+def _three_from(first: int, size: int) -> tuple[np.uint64, np.uint64, np.uint64]:
+    """Return three consecutive places among `size`. The last stands in for any beyond it."""
+    last = size - 1
+    return np.uint64(min(first, last)), np.uint64(min(first + 1, last)), np.uint64(min(first + 2, last))
+
+
+@spliced
+def four_dots(left: Vector, rows: Matrix, first: int, low: int, high: int) -> Four:
     """Return the dot products of `left` with four rows from `first`, over the entries from `low` to `high`.
 
     The last row stands in for any beyond it. Four sums take no longer than one, which would wait for each addition.
     """
-    last = len(rows) - 1
-    a, b, c, d = rows[first], rows[min(first + 1, last)], rows[min(first + 2, last)], rows[min(first + 3, last)]
+    a, (b, c, d) = np.uint64(first), _three_from(first + 1, len(rows))
     with_a = with_b = with_c = with_d = 0.0
     for i in span(low, high):
-        with_a += left[i] * a[i]
-        with_b += left[i] * b[i]
-        with_c += left[i] * c[i]
-        with_d += left[i] * d[i]
+        with_a += left[i] * rows[a, i]
+        with_b += left[i] * rows[b, i]
+        with_c += left[i] * rows[c, i]
+        with_d += left[i] * rows[d, i]
     return with_a, with_b, with_c, with_d
 
 
 @spliced
-def _three_from(first: int, size: int) -> tuple[np.uint64, np.uint64, np.uint64]:
-    """Return three places in a row. The last there is stands in for any beyond it."""
-    return np.uint64(first), np.uint64(min(first + 1, size - 1)), np.uint64(min(first + 2, size - 1))
+def eight_dots(one: Vector, other: Vector, rows: Matrix, first: int, low: int, high: int) -> tuple[Four, Four]:
+    """Return `four_dots` for two vectors."""
+    w, (x, y, z) = np.uint64(first), _three_from(first + 1, len(rows))
+    uw = ux = uy = uz = vw = vx = vy = vz = 0.0
+    for i in span(low, high):
+        u, v = one[i], other[i]
+        uw, ux, uy, uz = uw + u * rows[w, i], ux + u * rows[x, i], uy + u * rows[y, i], uz + u * rows[z, i]
+        vw, vx, vy, vz = vw + v * rows[w, i], vx + v * rows[x, i], vy + v * rows[y, i], vz + v * rows[z, i]
+    return (uw, ux, uy, uz), (vw, vx, vy, vz)
 
 
 @leaf

@@ -15,7 +15,7 @@ from metasim.numerics.arrays import Cube, IntegerMatrix, Integers, Matrix, Vecto
 from metasim.numerics.dense import add_multiple, solve_upper
 from metasim.numerics.elementary import log
 from metasim.numerics.jit import helper, kernel, leaf, span, stage
-from metasim.numerics.tree import Tiers, Tree, add_upwards, one_to_one, root_part, tier_part
+from metasim.numerics.tree import Tier, Tiers, Tree, add_upwards, one_to_one, root_part, tier_part
 
 # Pivots, as shares of their column's sum of squares.
 _ALIASED = 1e-9  # below this a column adds nothing to a rank
@@ -140,6 +140,15 @@ def _factorise_root(unreduced: Cube, reduced: Vector, least_share: float) -> tup
     return cholesky, rank
 
 
+@stage
+def _has_variance(factor: Matrix, tier: Tier, i: int) -> bool:
+    """Return whether column i of the tier's part of L has an entry that is not zero."""
+    has_variance = False
+    for c in range(tier.first, tier.first + tier.width):
+        has_variance |= factor[c, tier.first + i] != 0
+    return has_variance
+
+
 @helper
 def eliminate(products: Vector, tree: Tree, factor: Matrix, as_fixed: bool) -> Elimination:
     """Return the elimination of the buffer `products`, where `factor` is L for all the random columns.
@@ -161,7 +170,8 @@ def eliminate(products: Vector, tree: Tree, factor: Matrix, as_fixed: bool) -> E
         log_determinant += added
         rank += n_pivots
         for i in range(tier.width):
-            add_upwards(reduced, tiers, t + 1, tree.bounds[t], update[i], update[i], -1.0)
+            if _has_variance(factor, tier, i):  # or else its row of U is zero
+                add_upwards(reduced, tiers, t + 1, tree.bounds[t], update[i], update[i], -1.0)
     root, least_share = tiers[-1], _ALIASED if as_fixed else _LOST
     cholesky, n_pivots = _factorise_root(root_part(products, root), root_part(reduced, root), least_share)
     return Elimination(products, reduced, solved, inverse, cholesky, log_determinant, rank + n_pivots)

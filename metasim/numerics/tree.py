@@ -26,8 +26,8 @@ from metasim.numerics.arrays import (
     view,
     zeros,
 )
-from metasim.numerics.dense import add_gram, add_upper_gram, four_dots
-from metasim.numerics.jit import helper, kernel, leaf, span, stage
+from metasim.numerics.dense import Four, add_gram, add_upper_gram, eight_dots, four_dots
+from metasim.numerics.jit import helper, kernel, leaf, span, spliced, stage
 
 ROWS = -1  # stands for the rows where `Tree.bounds` takes a lower tier
 
@@ -61,16 +61,18 @@ def _bounds(heads: Integers, depth: int, most_nodes: int) -> np.ndarray:
     n_rows = len(heads)
     bounds = empty((depth + 2, depth + 1, most_nodes + 1), np.int64)
     n_started = zeros(depth + 1, np.int64)  # the nodes of each tier so far
-    for i in range(n_rows + 1):
+    i = 0
+    while i <= n_rows:
         n_starting = min(heads[i], depth) if 0 < i < n_rows else depth + 1
-        if n_starting == 0:
-            continue
         for t in range(n_starting):
             bounds[ROWS, t, n_started[t]] = i
             for s in range(t + 1):
                 bounds[s, t, n_started[t]] = n_started[s]
         for t in range(n_starting):
             n_started[t] += 1
+        i += 1
+        while i < n_rows and heads[np.uint64(i)] == 0:
+            i += 1
     return bounds
 
 
@@ -119,6 +121,14 @@ def one_to_one(bounds: Integers, n_nodes: int) -> bool:
     return same
 
 
+@spliced
+def _add_four(target: Cube, a: int, b: int, high: int, h: int, sign: float, sums: Four) -> None:
+    """Add sign * sums to `target[a, b : b + 4, h]`, as far as `high`."""
+    for k in range(4):
+        if b + k < high:
+            target[np.uint64(a), np.uint64(b + k), h] += sign * sums[k]
+
+
 @leaf
 def add_products(
     target: Cube,
@@ -136,20 +146,24 @@ def add_products(
     symmetric, and filled from its upper half.
     """
     width, _, n_nodes = target.shape
-    has_one_child = one_to_one(bounds, n_nodes)
+    has_one_child, starts, ends = one_to_one(bounds, n_nodes), bounds, bounds[1:]
     for a in range(width):
         column, start = left[first + a], max(low, first + a)
         if has_one_child:
             for b in span(start, high):
                 for h in range(n_nodes):
                     target[a, b, h] += sign * column[h] * right[b, h]
-        else:
+        elif a % 2 == 0 and a + 1 < width:  # the next column goes with this one, so that they share the reading
+            next_column = left[first + a + 1]
             for other in range(start, high, 4):
-                for h in range(n_nodes):
-                    sums = four_dots(column, right, other, bounds[h], bounds[h + 1])
-                    for k in range(4):
-                        if other + k < high:
-                            target[a, np.uint64(other + k), h] += sign * sums[k]
+                for h in span(0, n_nodes):
+                    sums, next_sums = eight_dots(column, next_column, right, other, starts[h], ends[h])
+                    _add_four(target, a, other, high, h, sign, sums)
+                    _add_four(target, a + 1, other, high, h, sign, next_sums)
+        elif a % 2 == 0:
+            for other in range(start, high, 4):
+                for h in span(0, n_nodes):
+                    _add_four(target, a, other, high, h, sign, four_dots(column, right, other, starts[h], ends[h]))
         for other in range(max(start, first + a + 1), min(high, first + width)):
             for h in range(n_nodes):
                 target[other - first, first + a, h] = target[a, other, h]

@@ -11,6 +11,7 @@ import numpy as np
 
 from metasim.errors import InputError, unknown
 from metasim.generate.levels import RuleError
+from metasim.generate.source import Source
 from metasim.inference.names import unknown_term
 from metasim.results.block import Series
 from metasim.results.fingerprint import fingerprint_of
@@ -30,13 +31,16 @@ from metasim.scenario.reading import read_scenario
 
 _BATCH_ROWS = 60_000  # so that a batch's columns stay in the processor's cache
 _LARGEST_BATCH = 4000
-_SMALL_BATCH, _MOST_BATCH_ROWS = 32, 250_000  # in a smaller one, the fixed costs outweigh what the cache saves
+_SMALL_BATCH = 64  # in a smaller one, the fixed costs outweigh what the cache saves...
+_BATCH_VALUES = 8_000_000  # ...but for their sake it takes no more rows times variables than these
 _MOST_REMARKS = 10
 
 
-def _batch_size(n_rows: int) -> int:
+def _batch_size(source: Source, n_rows: int) -> int:
     """Return the number of data sets of this size that are drawn at once."""
-    fewest = min(_SMALL_BATCH, _MOST_BATCH_ROWS // n_rows)
+    if source.hierarchy is None:  # a plug-in gives one at a time
+        return 1
+    fewest = min(_SMALL_BATCH, _BATCH_VALUES // (n_rows * len(source.hierarchy.depths)))
     return min(max(_BATCH_ROWS // n_rows, fewest, 1), _LARGEST_BATCH)
 
 
@@ -160,7 +164,7 @@ class _Planner:
             if targets:
                 competitors.append(replace(competitor, targets=tuple(targets)))
         self.remarks |= dict.fromkeys(trial.remarks)
-        batch = 1 if source.plugin else _batch_size(max(trial.first.n_rows, 1))
+        batch = _batch_size(source, max(trial.first.n_rows, 1))
         return replace(simulation, competitors=tuple(competitors), batch=batch)
 
     def check_pairs(self, simulations: Sequence[Simulation]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import compress, pairwise
 from typing import Annotated, Literal
 
@@ -59,6 +59,12 @@ def _study_fit(design: Design, rows: tuple[int, int], answer: Coefficients, mean
     fit = Fit(tuple(compress(names, usable)), answer.estimates[usable], answer.covariance[usable][:, usable])
     fit.aliasing = design.aliasing(answer.aliased, answer.entangled, rows)
     return fit
+
+
+@lru_cache(maxsize=64)
+def _labels_of(*studies: float | str) -> tuple[str, ...]:
+    """The replicates of a cell mostly have the same ones."""
+    return tuple(map(label_of, studies))
 
 
 def _main_name(layout: Layout) -> str | None:
@@ -167,7 +173,7 @@ class FirstStage(MixedRegression):
         design = design_of(weighted, self.study)
         layout, bounds = design.layout, design.study_bounds()
         frame, first_rows = layout.frame, design.rows[bounds[:-1]]
-        labels = list(map(label_of, frame.values[column_variable(self.study)][first_rows].tolist()))
+        labels = _labels_of(*frame.values[column_variable(self.study)][first_rows].tolist())
         answers, together = fit_each_study(self, design, bounds)
         studies: Sequence[StudyFit]
         if together and not frame.uncollected:
