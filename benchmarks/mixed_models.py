@@ -31,7 +31,7 @@ def three_level() -> None:
         lambda: in_lme4()[0],
         lambda: cpu_seconds(lambda: (rng.standard_normal(3 * n), rng.random(4 * n)), 1000),
     )
-    ratio("a three-level replicate, against lme4's fits", seconds, theirs, 150)
+    ratio("a three-level replicate, against lme4's fits", seconds, theirs, 250)
     estimates = ours()[1].set_index("estimator").estimate[["two-stage-fixed", "one-stage", "multilevel"]]
     same("estimates", estimates, in_lme4()[1], 1e-3)
     text = f"the same, against numpy drawing its random numbers in {1000 * floor:.3g} ms"

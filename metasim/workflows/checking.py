@@ -19,8 +19,9 @@ from metasim.runner.simulation import Simulation
 from metasim.systems import granted_processors
 
 _PROCESS_MB = 250  # Python with its libraries loaded
-_COPIES_OF_DATA = 3  # that a fit holds at its peak
+_COPIES_OF_DATA = 2  # that a fit makes of its data set
 _MOST_TIMED = 50  # replicates of a cell
+_LONGEST_TIMING = 2.0  # seconds for a cell
 _BYTES_IN_MB = 1e6
 
 
@@ -66,19 +67,24 @@ def _first_replicates(simulation: Simulation, count: int) -> Answer:
 
 
 def _seconds_per_replicate(simulation: Simulation) -> float:
+    """A batch shares its fixed costs, so several replicates are timed unless one is slow already."""
+    seconds_alone = _first_replicates(simulation, 1).seconds
     count = min(simulation.batch, _MOST_TIMED)
-    return _first_replicates(simulation, count).seconds / count
+    if seconds_alone * count > _LONGEST_TIMING:
+        count = int(_LONGEST_TIMING / seconds_alone)
+    return _first_replicates(simulation, count).seconds / count if count > 1 else seconds_alone
 
 
-def _bytes_of_data(simulation: Simulation) -> int:
-    """Return the most memory that drawing one data set takes."""
+def _bytes_of_data(simulation: Simulation) -> float:
+    """Return the most memory that a batch takes, with the fit of one of its data sets."""
+    count = min(simulation.batch, _MOST_TIMED)
     tracemalloc.start()
     try:
-        simulation.source.draw([1]).view(View())
+        simulation.source.draw(range(1, count + 1)).view(View())
         _, peak = tracemalloc.get_traced_memory()
-        return peak
     finally:
         tracemalloc.stop()
+    return peak / count * (simulation.batch + _COPIES_OF_DATA)
 
 
 def _first_failures(simulation: Simulation) -> list[_Failure]:
@@ -97,7 +103,7 @@ def check_lines(planned: Plan) -> list[str]:
     scenario = planned.scenario
     cells_failing: Counter[_Failure] = Counter()
     seconds_per_replicate = 0.0  # for one replicate of every cell
-    peak_bytes = 0
+    peak_bytes = 0.0
     for simulation in planned.simulations:
         with planned.drawing(), threadpool_limits(1):
             cells_failing.update(_first_failures(simulation))
@@ -109,7 +115,7 @@ def check_lines(planned: Plan) -> list[str]:
         lines += _precision_lines(planned, scenario.precision, seconds_per_replicate)
     else:
         lines += _cost_lines(planned, scenario.replicates, seconds_per_replicate)
-    megabytes = _PROCESS_MB + _COPIES_OF_DATA * peak_bytes / _BYTES_IN_MB
+    megabytes = _PROCESS_MB + peak_bytes / _BYTES_IN_MB
     lines.append(f"Memory: about {megabytes:,.0f} MB for each worker.")
     for failure, n_cells in cells_failing.items():
         verb = "lacks an estimand" if failure.message.startswith(NOT_RETURNED) else "failed"
