@@ -182,8 +182,7 @@ class Design(NamedTuple):
 
     def outermost_bounds(self) -> np.ndarray:
         """Where each node of the outermost tier starts, and the last one's end."""
-        starts = np.flatnonzero(self.heads[1:] >= len(self.layout.nesting.widths)) + 1
-        return np.concatenate([[0], starts, [len(self.heads)]])
+        return bounds_above(self.heads, len(self.layout.nesting.widths) - 1)
 
     def rows_between(self, low: int, high: int) -> "Design":
         return self._take(slice(low, high), self.heads[low:high])

@@ -202,11 +202,11 @@ class Frame:
             notes.append(f"dropped, as the earlier columns span them: {', '.join(aliased)}")
         return notes
 
-    @cached_property
+    @property
     def ones(self) -> np.ndarray:
         return self.data.shared(("ones", self.size), partial(np.ones, self.size))
 
-    @cached_property
+    @property
     def places(self) -> np.ndarray:
         """The rows' numbers, from 0."""
         return self.data.shared(("places", self.size), partial(np.arange, self.size))

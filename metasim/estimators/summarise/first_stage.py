@@ -175,15 +175,14 @@ class FirstStage(MixedRegression):
         frame, first_rows = layout.frame, design.rows[bounds[:-1]]
         labels = _labels_of(*frame.values[column_variable(self.study)][first_rows].tolist())
         answers, together = fit_each_study(self, design, bounds)
+        notes = frame.notes()
         studies: Sequence[StudyFit]
         if together and not frame.uncollected:
             studies = StackedStudies(labels, together)
         else:
             studies = self._one_by_one(design, bounds, labels, answers)
-        notes = frame.notes()
-        if self.correction:
-            studies = list(studies)
-            notes += self._correct_empty_cells(design, bounds, studies)
+            if self.correction:  # which is for counts, and those are never fitted together
+                notes += self._correct_empty_cells(design, bounds, studies)
         if len(design.rows) < weighted.n_rows:
             everyone = set(map(label_of, np.unique(data[self.study]).tolist())) - {"", "nan"}
             studies = [*studies, *(StudyFit(label, (), "no complete row") for label in sorted(everyone - set(labels)))]
